@@ -1,0 +1,1 @@
+"""The asymptotic phase of a state."""

@@ -1,0 +1,92 @@
+"""`phase`."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..cycles.cycle import LimitCycle
+from ..ensemble.batches import find_batch
+from ..ensemble.derivatives import run, varying_start
+from ..ensemble.forcing import Forcing
+from ..ensemble.inputs import swept_params
+from ..ensemble.observer import Inputs
+from ..ensemble.status import PointResult, tally
+from ..systems.arguments import AnyArray, require_type, state_array
+from ..systems.integrator import Integrator
+from .settings import PhaseSettings, phase_ensemble, phase_settings
+
+
+class Phase(PointResult):
+    """The result of `phase`.
+
+    Attributes:
+        theta: Phases in (-pi, pi], NaN where a point failed.
+        gradient: Their gradients, of shape `(..., n)`, or None if they weren't asked for.
+        status: A `Status` code for each point.
+        time: How long each point was followed.
+        points, cycle, settings: What was computed, and how.
+    """
+
+    theta: AnyArray
+    gradient: AnyArray | None
+    status: AnyArray
+    time: AnyArray
+    points: AnyArray
+    cycle: LimitCycle
+    settings: PhaseSettings = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Phase(theta {np.shape(self.theta)}: {tally(self.status)})"
+
+
+def phase(
+    cycle: LimitCycle,
+    points: Any,
+    tol: float = 1e-6,
+    method: str = "auto",
+    gradient: bool = False,
+    *,
+    horizon: float | None = None,
+    max_periods: float | None = None,
+    verify: bool | None = None,
+    integrator: Integrator | None = None,
+) -> Phase:
+    """The asymptotic phase of each point: that of the state on the cycle whose future it comes to share.
+
+    Each point is integrated until its own phase has converged. Works inside `jit`, `vmap` and `grad`.
+
+    Args:
+        cycle: From `limit_cycle`.
+        points: States, of shape `(..., n)`.
+        tol: The error to aim for, in radians. The integrator's tolerances follow from it.
+        method: "fourier" compares the observable's Fourier averages over successive periods. "auto" reads the
+            phase off the cycle once a point is close, which gives the same phase sooner.
+        gradient: Also give the gradient, by autodiff, to about `10 * tol` of its size.
+        horizon: Take the Fourier average over the last period before this time, as the papers do. Nothing is
+            checked, and the status is `UNCHECKED`.
+        max_periods: When to give up on a point. By default 100 periods, and more for a weakly attracting cycle.
+        verify: Whether to confirm a phase by a run at another tolerance, tightening it until two runs agree.
+            By default this is done for the points that take more than three periods to settle.
+        integrator: Numerical settings. Tolerances given here replace those that follow from `tol`.
+    """
+    settings = phase_settings(cycle, tol, method, horizon, max_periods, verify, integrator)
+    require_type("gradient", gradient, bool)
+    states = state_array("points", points, cycle.system.states)
+    outputs = compute_phases(cycle, states, settings, gradient=gradient)
+    arrays = outputs["theta"], outputs.get("jacobian"), outputs["status"], outputs["time"], states.copy()
+    return Phase(*jax.device_put(arrays), cycle, settings)
+
+
+def compute_phases(
+    cycle: LimitCycle, points: AnyArray, settings: PhaseSettings, *, gradient: bool = False, forcing: Forcing = ()
+) -> dict[str, AnyArray]:
+    """`theta`, `status`, `time` and perhaps `jacobian`. With a stimulus, the phase is referred back to time 0."""
+    inputs = Inputs(points, swept_params(cycle.system), forcing)
+    batch = find_batch(inputs, cycle.system.params)
+    ensemble = phase_ensemble(cycle, settings)
+    if gradient:
+        ensemble = dataclasses.replace(ensemble, varied=varying_start(inputs))
+    return run(ensemble, inputs, batch)

@@ -1,0 +1,86 @@
+"""Fourier averages over one period at a time: `method="fourier"` and `horizon=`.
+
+The average rides along as two more linear states, w' = i omega w + g, so the loop has no trigonometry. After a
+whole period from w = 0, the argument of w is the present phase (Mauroy, Rhoads, Moehlis and Mezić, "Global
+isochrons and phase sensitivity of bursting neurons", Eq. 3.2).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..cycles.cycle import at_phase
+from ..ensemble.forcing import last_edge
+from ..ensemble.observer import Inputs, Lane, select
+from ..ensemble.state import State, join, split
+from ..ensemble.status import AT_REST, OK, RUNNING, UNCHECKED
+from ..systems.angles import TURN, wrap
+from ..systems.arguments import AnyArray
+from .timing import ON_CYCLE, PhaseObserver, Reading, unknown_gradient
+
+
+class _Windows(NamedTuple):
+    end: Array
+    open: Array  # whether a window is being summed, rather than awaited
+    theta: Array
+    gradient: Array | None
+    change: Array
+
+
+class FourierObserver(PhaseObserver):
+    """Compares successive averages. With a `horizon`, it takes the one that ends there and checks nothing."""
+
+    weights: AnyArray  # (n,): picks the observable, scaled so that |w| = 1 on the cycle
+    horizon: AnyArray  # NaN for none
+
+    def extend(self, y: Array) -> Array:
+        return jnp.concatenate([y, jnp.zeros(2)])
+
+    def extend_rates(self, rates: Array, y: Array) -> Array:
+        omega, cycle = self.cycle.omega, self.cycle
+        signal = sum(self.weights[i] * y[i] for i in range(len(rates))) - cycle._mean / (TURN * cycle._harmonic)
+        return jnp.concatenate([rates, jnp.stack([omega * (signal - y[-1]), omega * y[-2]])])
+
+    def begin_reading(self, state: State, inputs: Inputs) -> _Windows:
+        first = jnp.where(jnp.isnan(self.horizon), last_edge(inputs.forcing), self.horizon - self.cycle.period)
+        unknown = jnp.full((), jnp.nan)
+        return _Windows(first, jnp.zeros((), bool), unknown, unknown_gradient(state), unknown)
+
+    def stop(self, lane: Lane, inputs: Inputs) -> Array:
+        return lane.memory.reader.end
+
+    def read(self, lane: Lane, memory: _Windows, inputs: Inputs, tol: Array) -> Reading:
+        cycle, near = self.cycle, self.cycle._near
+        y = join(lane.state.y)
+        real, imaginary = y[-2], y[-1]
+        now = jnp.arctan2(imaginary, real)
+        theta = jnp.where(memory.open, now - cycle.omega * lane.t, jnp.nan)
+        change = jnp.abs(wrap(theta - memory.theta))
+
+        # With a multiplier rho, the error that remains is the last change times rho / (1 - rho).
+        rho = jnp.exp(-near.contraction)
+        share = 0.5 * jnp.minimum((1 - rho) / rho, 1.0)
+        # The change before must fit too, or this one may be small by chance.
+        converged = (change <= share * tol) & (jnp.nan_to_num(memory.change, nan=1.0) * rho <= 4 * share * tol)
+        state, ahead = at_phase(cycle, cycle._states, now + jnp.array([0.0, 1.0]) * tol)
+        converged &= jnp.all(jnp.abs(y[:-2] - state) <= ON_CYCLE * near.scale + 3 * jnp.abs(ahead - state))
+
+        gradient, emptied = None, State(split(y.at[-2:].set(0.0)))
+        if lane.state.tangents is not None:
+            tangents = join(lane.state.tangents)
+            gradient = (real * tangents[-1] - imaginary * tangents[-2]) / (real**2 + imaginary**2)
+            converged &= jnp.all(jnp.abs(gradient - memory.gradient) <= share * self.gradient_tolerance(gradient, tol))
+            emptied = emptied._replace(tangents=split(tangents.at[-2:].set(0.0)))
+
+        arrived = lane.t == memory.end
+        unchecked = jnp.where(jnp.hypot(real, imaginary) < 1e-6, AT_REST, UNCHECKED)
+        status = jnp.where(jnp.isnan(self.horizon), jnp.where(converged, OK, RUNNING), unchecked)
+        following = _Windows(lane.t + cycle.period, jnp.ones((), bool), theta, gradient, change)
+        return Reading(
+            lane._replace(state=select(arrived, emptied, lane.state)),
+            select(arrived, following, memory),
+            jnp.where(arrived & memory.open, status, RUNNING),
+            theta,
+            gradient,
+        )

@@ -1,0 +1,122 @@
+"""Reading the phase off a state near the cycle: `method="auto"`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..cycles.cycle import LimitCycle
+from ..cycles.neighbourhood import ANCHORS
+from ..ensemble.forcing import last_edge
+from ..ensemble.observer import Inputs, Lane, select
+from ..ensemble.state import State, join
+from ..ensemble.status import OK, RUNNING
+from ..systems.angles import TURN, wrap
+from ..systems.arguments import AnyArray
+from .timing import ON_CYCLE, PhaseObserver, Reading, unknown_gradient
+
+
+class _Earlier(NamedTuple):
+    theta: Array
+    gradient: Array | None
+    t: Array
+
+
+class _Foot(NamedTuple):
+    """The point of the cycle whose linearised isochron holds a state, in units of the cycle's size."""
+
+    s: Array
+    offset: Array
+    gradient: Array
+    curvature: Array
+    unsolved: Array  # the last correction to the phase
+    twist: Array  # the relative change of the gradient, along the cycle, over the offset
+
+
+class NearbyObserver(PhaseObserver):
+    """Nearest point plus the iPRC's linear correction.
+
+    A reading counts only if the phase's curvature bounds its error below `tol`, and the phase settles when a
+    later reading confirms it.
+    """
+
+    anchor_states: AnyArray  # (n, ANCHORS), in units of the cycle's size
+
+    def begin_reading(self, state: State, inputs: Inputs) -> _Earlier:
+        return _Earlier(jnp.full((), jnp.nan), unknown_gradient(state), jnp.zeros(()))
+
+    def stop(self, lane: Lane, inputs: Inputs) -> Array:
+        return last_edge(inputs.forcing) + self.max_time
+
+    def read(self, lane: Lane, memory: _Earlier, inputs: Inputs, tol: Array) -> Reading:
+        cycle, near = self.cycle, self.cycle._near
+        y = join(lane.state.y)
+        foot = _find_foot(cycle, y, near.anchors[_nearest(y / near.scale, self.anchor_states)])
+        theta = TURN * foot.s + cycle._origin - cycle.omega * lane.t
+        bend = jnp.sum(foot.curvature * foot.offset[:, None] * foot.offset[None, :])
+        valid = (
+            (lane.t >= last_edge(inputs.forcing))
+            & (jnp.max(jnp.abs(foot.offset)) <= ON_CYCLE)
+            & (bend <= tol)
+            & (foot.unsolved**2 <= 1e-4 * tol)
+        )
+        # Over a short wait only this share of an error would show as a change.
+        elapsed = near.contraction * (lane.t - memory.t) / cycle.period
+        change = jnp.abs(wrap(theta - memory.theta))
+        consistent = change <= tol
+        confirmed = change < 0.5 * tol * -jnp.expm1(-2 * elapsed)
+
+        gradient = None
+        if lane.state.tangents is not None:
+            tangents = join(lane.state.tangents) / near.scale[:, None]
+            gradient = jnp.sum(foot.gradient[:, None] * tangents, axis=0)
+            allowed = self.gradient_tolerance(gradient, tol)
+            across = tangents - _velocity(cycle, foot.s)[:, None] * gradient[None, :]
+            spread = jnp.sum(foot.curvature[:, :, None] * across[:, None] * across[None], axis=(0, 1))
+            valid &= jnp.all(jnp.sqrt(jnp.abs(bend * spread)) + foot.twist * jnp.abs(gradient) <= allowed)
+            consistent &= jnp.all(jnp.abs(gradient - memory.gradient) <= 2 * allowed)
+            confirmed &= jnp.all(jnp.abs(gradient - memory.gradient) < allowed * -jnp.expm1(-elapsed))
+
+        # A consistent earlier reading is kept, so that the wait grows until it can confirm.
+        keep = consistent & (elapsed < 0.5)
+        memory = select(valid & ~keep, _Earlier(theta, gradient, lane.t), memory)
+        return Reading(lane, memory, jnp.where(valid & confirmed, OK, RUNNING), theta, gradient)
+
+
+def _nearest(y: Array, anchors: Array) -> Array:
+    """The index rides in the distance's lowest bits, since XLA vectorises `min` and not `argmin`."""
+    y, anchors = y.astype(jnp.float32), anchors.astype(jnp.float32)
+    distance = sum((anchors[i] - y[i]) ** 2 for i in range(len(y)))
+    bits = lax.bitcast_convert_type(distance, jnp.int32)
+    return jnp.min((bits & -ANCHORS) | jnp.arange(ANCHORS, dtype=jnp.int32)) & (ANCHORS - 1)
+
+
+def _velocity(cycle: LimitCycle, s: Array) -> Array:
+    return cycle._states.evaluate(*cycle._states.locate(s))[1] / (TURN * cycle._near.scale)
+
+
+def _find_foot(cycle: LimitCycle, y: Array, s: Array) -> _Foot:
+    scale = cycle._near.scale
+
+    def project(_: int, s: Array) -> Array:
+        state, velocity = cycle._states.evaluate(*cycle._states.locate(s))
+        move = jnp.sum((y - state) * velocity / scale**2) / jnp.sum((velocity / scale) ** 2)
+        return (s + jnp.clip(move, -0.02, 0.02)) % 1
+
+    def correct(s: Array) -> _Foot:
+        interval, x = cycle._states.locate(s)
+        state, velocity = cycle._states.evaluate(interval, x)
+        gradient, turning = cycle._gradient.evaluate(interval, x)
+        twist = jnp.sum(turning * (y - state)) / TURN
+        move = jnp.sum(gradient * (y - state)) / (TURN * (1 - twist))
+        return _Foot(
+            (s + move) % 1,
+            (y - state - move * velocity) / scale,
+            (gradient + move * turning) * scale,
+            cycle._near.curvature[interval],
+            TURN * jnp.abs(move),
+            jnp.abs(twist),
+        )
+
+    # Plain distance first: far from the foot, a large iPRC would throw Newton's method off.
+    return correct(correct(lax.fori_loop(0, 2, project, s)).s)

@@ -1,0 +1,125 @@
+"""How phases are computed: the options that every phase-based analysis shares, and the run they describe."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..cycles.cycle import LimitCycle
+from ..cycles.finding import require_adaptive
+from ..cycles.neighbourhood import cycle_stepper
+from ..ensemble.stepper import Stepper, Yardstick
+from ..ensemble.trajectory import Ensemble
+from ..systems.angles import TURN
+from ..systems.arguments import AnyArray, array_module, brief, is_traced, positive_number, require_known, require_type
+from ..systems.flow import pinned_field
+from ..systems.integrator import Integrator, overlay
+from .fourier import FourierObserver
+from .nearby import NearbyObserver
+
+_LOOSEST, _TIGHTEST = 1e-6, 1e-14
+_TRUSTED_PERIODS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class PhaseSettings:
+    """The options of `phase` that a result was computed with."""
+
+    tol: float
+    method: str
+    horizon: float | None
+    max_periods: float | None
+    verify: bool | None
+    integrator: Integrator
+
+
+def phase_settings(
+    cycle: LimitCycle, tol: Any, method: Any, horizon: Any, max_periods: Any, verify: Any, integrator: Any
+) -> PhaseSettings:
+    require_type("cycle", cycle, LimitCycle)
+    tol = positive_number("tol", tol)
+    if is_traced((tol, horizon, max_periods)):
+        raise TypeError("tol, horizon and max_periods must be plain numbers, not traced ones")
+    if not 1e-13 <= tol <= 0.1:
+        raise ValueError(f"tol must lie between 1e-13 and 0.1 radians, got {tol:g}")
+    require_known("method", [method], ("auto", "fourier"), "method")
+    if verify is not None and not isinstance(verify, bool):
+        raise TypeError(f"verify must be True, False or None, got {brief(verify)}")
+    if horizon is not None:
+        horizon, method = positive_number("horizon", horizon), "fourier"
+        if not is_traced(cycle) and horizon < cycle.period:
+            raise ValueError(f"horizon must be at least one period ({cycle.period:g}), got {horizon:g}")
+    if max_periods is not None:
+        max_periods = positive_number("max_periods", max_periods)
+    settings = overlay(cycle.integrator, integrator)
+    require_adaptive(settings)
+    return PhaseSettings(tol, method, horizon, max_periods, verify, settings)
+
+
+def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
+    """The loosest tolerance at which the drift, measured on the cycle, stays below `tol` over a typical run."""
+    xp, near = array_module(cycle), cycle._near
+    periods = 2 + 7 / near.contraction if settings.horizon is None else settings.horizon / cycle.period
+    rtol = settings.tol / (2 * periods * xp.maximum(near.drift, 1.0))
+    if settings.method == "fourier":
+        # A weak harmonic magnifies errors in the observable. A sine wave's is a quarter of its range.
+        strength = 4 * cycle._harmonic / near.scale[cycle.system.states.index(cycle.observable)]
+        rtol = rtol * xp.minimum(3 * strength, 1.0)
+    rtol = xp.clip(rtol, _TIGHTEST, _LOOSEST)
+    return cycle_stepper(settings.integrator, near.scale, near.flat, cycle.period, rtol, np.inf)
+
+
+def phase_ensemble(cycle: LimitCycle, settings: PhaseSettings) -> Ensemble:
+    xp, near, system = array_module(cycle), cycle._near, cycle.system
+    stepper = phase_stepper(cycle, settings)
+    max_periods = 100 + 60 / near.contraction if settings.max_periods is None else settings.max_periods
+    given = settings.integrator
+    common = {
+        "cycle": _tables_only(cycle),
+        "tol": settings.tol,
+        "rtol": xp.maximum(stepper.rtol, _TIGHTEST * (given.rtol == 0)),
+        "max_time": max_periods * cycle.period if settings.horizon is None else np.inf,
+        "trusted_time": _trusted_time(cycle, settings, stepper),
+        "spare_steps": 50_000 + 10 * near.steps if given.max_steps is None else np.inf,
+    }
+    observer: Any
+    if settings.method == "auto":
+        anchors = cycle._states(near.anchors).T / near.scale[:, None]
+        observer = NearbyObserver(**common, epoch=xp.clip(near.steps / 16, 32.0, 96.0), anchor_states=anchors)
+    else:
+        picks = np.array([name == cycle.observable for name in system.states], float)
+        observer = FourierObserver(
+            **common,
+            epoch=xp.clip(near.steps / 8, 16.0, 128.0),
+            weights=picks / (TURN * cycle._harmonic),
+            horizon=np.nan if settings.horizon is None else settings.horizon,
+        )
+        stepper = _with_fourier_states(stepper)
+    return Ensemble(pinned_field(system), len(system.states), stepper, observer)
+
+
+def _trusted_time(cycle: LimitCycle, settings: PhaseSettings, stepper: Stepper) -> AnyArray:
+    """A point that settles within this time isn't run again."""
+    if settings.horizon is not None or settings.verify is False:
+        return np.inf
+    given = settings.integrator
+    # The drift was measured for the cycle's solver and our own tolerances, and only so far down.
+    if settings.verify or given.rtol is not None or given.atol is not None or given.solver != cycle.integrator.solver:
+        return -1.0
+    periods = _TRUSTED_PERIODS + (settings.method == "fourier")
+    return array_module(cycle).where(stepper.rtol > _TIGHTEST, (periods + 0.01) * cycle.period, -1.0)
+
+
+def _with_fourier_states(stepper: Stepper) -> Stepper:
+    xp = array_module(stepper)
+    assert stepper.yardstick is not None
+    return dataclasses.replace(
+        stepper,
+        atol=xp.concatenate([stepper.atol, xp.maximum(stepper.rtol, _TIGHTEST) * np.ones(2)]),
+        yardstick=Yardstick(xp.concatenate([stepper.yardstick.span, np.full(2, np.inf)]), stepper.yardstick.omega),
+    )
+
+
+def _tables_only(cycle: LimitCycle) -> LimitCycle:
+    """Without the parts that a kernel doesn't read, and whose change would compile it again."""
+    return dataclasses.replace(cycle, multipliers=None, exponents=None, system=None, observable="", integrator=None)  # type: ignore[arg-type]

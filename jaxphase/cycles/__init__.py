@@ -1,0 +1,1 @@
+"""The limit cycle: finding it, and what its neighbourhood looks like."""

@@ -1,0 +1,91 @@
+"""The limit cycle as a result, and its infinitesimal phase response."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..continuation.piecewise import Piecewise, subdivided
+from ..systems.angles import TURN
+from ..systems.arguments import AnyArray, array_module, is_traced, real_array, require_type
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from .neighbourhood import Neighbourhood
+
+_ROWS = 2**16
+
+
+class LimitCycle(eqx.Module):
+    """An attracting periodic orbit. `cycle(theta)` gives the states at any phases, with shape `(..., n)`.
+
+    Attributes:
+        period: The least period.
+        multipliers: All `n` Floquet multipliers by falling size, the trivial 1 first. The array is complex
+            only if one of them is. Those below 1e-308 read 0; `exponents` still has them.
+        exponents: `ln |multiplier| / period`.
+        observable: The state whose first Fourier coefficient is real and positive at phase 0.
+        system: The model.
+        integrator: The settings that were given, which analyses of this cycle inherit.
+    """
+
+    period: AnyArray
+    multipliers: AnyArray
+    exponents: AnyArray
+    system: Flow
+    observable: str = eqx.field(static=True)
+    integrator: Integrator = eqx.field(static=True)
+    # The state and the phase's gradient, over the share `s` of a period. The phase is 2 pi s + `_origin`.
+    _states: Piecewise
+    _gradient: Piecewise
+    _origin: AnyArray
+    # The observable's mean and the size of its first Fourier coefficient.
+    _mean: AnyArray
+    _harmonic: AnyArray
+    _near: Neighbourhood
+
+    @property
+    def omega(self) -> AnyArray:
+        """The angular frequency, 2 pi / period."""
+        return TURN / self.period
+
+    def __call__(self, theta: Any) -> jax.Array:
+        return jax.device_put(at_phase(self, self._states, real_array("theta", theta)))
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "LimitCycle(traced)"
+        return (
+            f"LimitCycle({self.system.name or ', '.join(self.system.states)}: period {self.period:.10g}, "
+            f"leading multiplier {self.multipliers[1]:.5g}, observable {self.observable})"
+        )
+
+
+def iprc(cycle: LimitCycle, theta: Any) -> jax.Array:
+    """The infinitesimal phase response curve: the gradient of the phase at `cycle(theta)`.
+
+    Component i, of shape `(..., n)`, is the advance in radians per unit kick to state i. It comes from the
+    adjoint equation, with Jacobians by autodiff, which `limit_cycle` has already solved; a call only looks
+    it up. Works inside `jit`, `vmap` and `grad`.
+    """
+    require_type("cycle", cycle, LimitCycle)
+    return jax.device_put(at_phase(cycle, cycle._gradient, real_array("theta", theta)))
+
+
+def at_phase(cycle: LimitCycle, table: Piecewise, theta: AnyArray) -> AnyArray:
+    """One of the cycle's tables at phases; NumPy in, NumPy out. NaN for a phase that isn't finite."""
+    if array_module((cycle, theta)) is jnp:
+        return table(jnp.asarray((theta - cycle._origin) / TURN) % 1)
+    with np.errstate(invalid="ignore"):
+        s = np.ravel((theta - cycle._origin) / TURN % 1)
+    blocks = [table(s[low : low + _ROWS]) for low in range(0, max(len(s), 1), _ROWS)]
+    return np.concatenate(blocks).reshape(*np.shape(theta), len(cycle.system.states))
+
+
+def mesh_phases(cycle: LimitCycle, per_interval: int = 4) -> np.ndarray:
+    """Phases from -pi to pi that follow every turn of the cycle and of its phase response."""
+    breaks = np.asarray(cycle._states.breaks)
+    breaks = breaks[breaks <= 1]
+    s = subdivided(breaks, np.full(len(breaks) - 1, per_interval))[:-1]
+    return np.unique(np.concatenate([(TURN * s + float(cycle._origin) + np.pi) % TURN - np.pi, [-np.pi, np.pi]]))

@@ -1,0 +1,67 @@
+"""What the phase kernels need to know about a cycle's surroundings."""
+
+import equinox as eqx
+import numpy as np
+
+from ..continuation.piecewise import Piecewise, subdivided
+from ..ensemble.stepper import Stepper, Yardstick, make_stepper
+from ..systems.angles import TURN
+from ..systems.arguments import AnyArray, array_module
+from ..systems.integrator import Integrator
+from .orbit import Orbit
+
+ANCHORS = 128
+_CALIBRATION_TOLERANCES = (1e-8, 1e-10)
+_CALIBRATION_STARTS = (0.0, 0.37, 0.71)
+
+
+class Neighbourhood(eqx.Module):
+    scale: AnyArray  # (n,): each state's range on the cycle, or its magnitude if it is constant there
+    flat: AnyArray  # (n,): 1 for the constant states
+    curvature: AnyArray  # (intervals, n, n): see `phase_curvature`
+    anchors: AnyArray  # (ANCHORS,): places spread along the cycle, where a search for the nearest one starts
+    contraction: AnyArray  # -ln of the leading multiplier's size
+    drift: AnyArray  # the phase error of integrating one period, over the tolerance
+    steps: AnyArray  # in one period
+
+
+def cycle_stepper(
+    settings: Integrator, scale: AnyArray, flat: AnyArray, period: AnyArray, rtol: AnyArray, max_steps: AnyArray
+) -> Stepper:
+    """A stepper whose tolerances follow the cycle's size, unless `settings` gives some of its own."""
+    xp = array_module((scale, rtol))
+    rtol = rtol if settings.rtol is None else settings.rtol
+    span = scale if settings.rtol is None and settings.atol is None else xp.full(len(scale), np.inf)
+    # A state that is constant on the cycle may be rounding noise, which no relative tolerance can follow.
+    atol = scale * xp.where(flat > 0, rtol, 1e-20)
+    yardstick = Yardstick(span, xp.asarray(TURN / period))
+    return make_stepper(
+        settings, len(scale), rtol=rtol, atol=atol, max_step=period / 8, max_steps=max_steps, yardstick=yardstick
+    )
+
+
+def measure_drift(orbit: Orbit, gradient: Piecewise, flat: np.ndarray, solver: Integrator) -> tuple[float, float]:
+    """Integrate round the known orbit: the worst phase error per unit of tolerance, and the steps needed."""
+    drift, steps = 0.0, 0
+    for rtol in _CALIBRATION_TOLERANCES:
+        stepper = cycle_stepper(solver, orbit.scale, flat, orbit.period, rtol, np.inf)
+        for start in _CALIBRATION_STARTS:
+            y0 = orbit.curve(np.array(start)) * orbit.scale
+            path = orbit.dynamics.follow(stepper, y0, attempts=2**20, until=orbit.period)
+            s = (start + path.t / orbit.period) % 1
+            errors = np.sum(gradient(s) * (path.y / orbit.scale - orbit.curve(s)), axis=1)
+            drift, steps = max(drift, np.abs(errors).max() / rtol), max(steps, path.attempts)
+    return float(drift), float(steps)
+
+
+def arclength(curve: Piecewise, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Places along a scaled curve, and the share of its length that lies before each."""
+    s = subdivided(breaks, np.full(len(breaks) - 1, 8))
+    length = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(curve(s), axis=0), axis=1))])
+    return s, length / length[-1]
+
+
+def spread_anchors(orbit: Orbit) -> np.ndarray:
+    """Half by length, for the spikes, and half by time, for the slow stretches where most readings happen."""
+    s, length = arclength(orbit.curve, orbit.breaks)
+    return np.interp((np.arange(ANCHORS) + 0.5) / ANCHORS, (s + length) / 2, s)

@@ -1,0 +1,74 @@
+"""Nearly closed loops in a recorded trajectory."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.interpolate
+import scipy.optimize
+
+from ..continuation.collocation import NODES_WITH_START
+from ..continuation.piecewise import interpolating, places
+from ..ensemble.recording import Path
+from .dynamics import Dynamics
+from .orbit import Orbit
+
+_NEARLY_CLOSED = 1e-4
+_STEPS_PER_INTERVAL = 3
+_MOST_EXAMINED, _MOST_OFFERED = 64, 3
+
+
+class Loop(NamedTuple):
+    guess: Orbit
+    gap: float  # between its ends, in units of its size
+    turns: int  # at most this many
+
+
+def closed_loops(dynamics: Dynamics, path: Path, magnitude: np.ndarray) -> Iterator[Loop]:
+    """Loops that end late in `path`, shortest first.
+
+    Each state's gap is measured against its range on that very loop. One spike of a burst then doesn't pass
+    for closed, because the slow state's whole change is gap.
+    """
+    t, y = path.t, path.y
+    if len(t) < 32:
+        return
+    floor = 1e-4 * magnitude
+    tail = np.arange(len(t) - 4 - len(t) // 8, len(t) - 4)[-4096:]
+    velocity = dynamics.rates(y[tail])
+    overall = np.maximum(np.ptp(y, axis=0), floor)
+    fastest = np.argmax(np.linalg.norm(velocity / overall, axis=1))
+    end, normal = tail[fastest], velocity[fastest] / overall**2
+
+    height = (y[:end] - y[end]) @ normal
+    crossings = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0))[::-1]
+    backwards = y[end::-1]
+    ranges = (np.maximum.accumulate(backwards) - np.minimum.accumulate(backwards))[end - crossings]
+    scales = np.maximum(ranges, floor)
+    stride = np.abs(y[crossings + 1] - y[crossings])
+    near = np.all(np.abs(y[crossings] - y[end]) <= 2 * stride + 0.02 * scales, axis=1)
+    usable = near & (end - crossings > 4) & (ranges > 1e-9 * magnitude).any(axis=1)
+
+    offered = 0
+    for turn in np.flatnonzero(usable)[:_MOST_EXAMINED]:
+        index, scale = crossings[turn], scales[turn]
+        local = _spline(path, index, index + 1)
+        times = np.linspace(t[index], t[index + 1], 2)
+        if np.prod((local(times) - y[end]) @ normal) > 0:
+            continue
+        start = scipy.optimize.brentq(lambda time, curve: (curve(time) - y[end]) @ normal, *times, args=(local,))
+        gap = np.abs((local(start) - y[end]) / scale).max()
+        if gap < _NEARLY_CLOSED:
+            period = t[end] - start
+            stride_steps = int(np.clip((end - index) // 16, 1, _STEPS_PER_INTERVAL))
+            breaks = np.concatenate([[0], (t[end : index + 1 : -stride_steps][::-1] - start) / period])
+            values = _spline(path, index, end)(start + period * places(breaks, NODES_WITH_START)) / scale
+            yield Loop(Orbit(dynamics, interpolating(breaks, NODES_WITH_START, values), period, scale), gap, turn + 1)
+            offered += 1
+            if offered == _MOST_OFFERED:
+                return
+
+
+def _spline(path: Path, first: int, last: int) -> scipy.interpolate.BSpline:
+    steps = slice(max(first - 8, 0), last + 9)
+    return scipy.interpolate.make_interp_spline(path.t[steps], path.y[steps], k=5)

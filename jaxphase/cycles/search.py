@@ -1,0 +1,100 @@
+"""From a start in the basin to a polished, attracting periodic orbit."""
+
+import dataclasses
+
+import numpy as np
+
+from ..ensemble.recording import BLOCK
+from ..ensemble.stepper import Yardstick, make_stepper
+from ..errors import NeutralOrbitError, NoCycleError
+from ..systems.integrator import Integrator
+from . import refusals
+from .dynamics import Dynamics
+from .floquet import floquet_spectrum
+from .orbit import Orbit, PolishError, least_period, polish
+from .recurrence import Loop, closed_loops
+
+# A multiplier this close to the unit circle can't be told from a centre's.
+_NEUTRAL = 1e-6
+_END_OF_TIME = 1e100
+# Times at which to look for forcing, besides those of the steps: round numbers, and a wide sweep between.
+_PROBE_TIMES = np.concatenate([np.arange(0.5, 5000, 0.5), np.geomspace(1e-6, 1e7, 10_000)])
+
+
+def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> tuple[Orbit, np.ndarray]:
+    """Simulate for ever longer stretches until one ends on a cycle.
+
+    Also returns each state's magnitude: the largest size that it took on the way.
+    """
+    if not np.isfinite(dynamics.rates(start)).all():
+        raise NoCycleError(f"the field isn't finite at the start {dynamics.describe(start)}")
+    timed = refusals.mentions_time(dynamics, start)
+    if timed:
+        refusals.refuse_if_forced(dynamics, _PROBE_TIMES, np.broadcast_to(start, (len(_PROBE_TIMES), len(start))))
+    no_yardstick = Yardstick(np.full(len(start), np.inf), np.ones(()))
+    largest, y, t, dt = np.abs(start), start, 0.0, 0.0
+    steps, obstacle = 0, None
+    while True:
+        stepper = make_stepper(
+            settings, len(start), rtol=1e-10, atol=1e-14 * _nonzero(largest), yardstick=no_yardstick
+        )
+        attempts = int(min(max(steps, 2 * BLOCK), stepper.max_steps - steps))
+        path = dynamics.follow(stepper, y, attempts=attempts, until=_END_OF_TIME, t0=t, dt0=dt)
+        steps += path.attempts
+        y, t, dt = path.y[-1], path.t[-1], float(path.dt)
+        largest = np.maximum(largest, np.abs(path.y).max(axis=0))
+        magnitude = _nonzero(largest)
+        final = steps >= stepper.max_steps or t >= _END_OF_TIME
+
+        if timed:
+            refusals.refuse_if_forced(dynamics, path.t, path.y)
+        refusals.refuse_if_unbounded(dynamics, path, start)
+        refusals.refuse_if_resting(dynamics, path, magnitude, final=False)
+        for loop in closed_loops(dynamics, path, magnitude):
+            try:
+                return _attracting_orbit(loop, magnitude), magnitude
+            except PolishError as error:
+                obstacle = str(error)
+        if final:
+            refusals.refuse_if_resting(dynamics, path, magnitude, final=True)
+            refusals.refuse_as_aperiodic(dynamics, stepper, path, steps, obstacle)
+
+
+def flat_states(ranges: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
+    """The states that stay constant on the orbit."""
+    return ranges <= 1e-10 * magnitude
+
+
+def _attracting_orbit(loop: Loop, magnitude: np.ndarray) -> Orbit:
+    guess = loop.guess
+    if loop.gap < 1e-5:
+        _refuse_if_neutral(guess)
+    orbit = polish(guess)
+    if np.abs(orbit.curve(np.zeros(())) - guess.curve(np.zeros(()))).max() > 1e-3:
+        raise PolishError("it is still moving away from, or very slowly towards, a periodic orbit")
+    ranges = np.ptp(orbit.curve(orbit.breaks), axis=0) * orbit.scale
+    if flat_states(ranges, magnitude).all():
+        raise PolishError("it shrinks to a point")
+    scale = np.where(flat_states(ranges, magnitude), magnitude, ranges)
+    orbit = dataclasses.replace(orbit, curve=orbit.curve.scaled(orbit.scale / scale), scale=scale)
+    orbit = least_period(orbit, loop.turns)
+    if _refuse_if_neutral(orbit) > 0:
+        raise PolishError("the periodic orbit there is unstable")
+    return orbit
+
+
+def _refuse_if_neutral(orbit: Orbit) -> float:
+    """Otherwise returns the logarithm of the leading multiplier's size."""
+    with np.errstate(all="ignore"):
+        leading = floquet_spectrum(orbit, leading_only=True).logs[0]
+    if abs(leading) < _NEUTRAL:
+        raise NeutralOrbitError(
+            f"the orbit closes, with period {orbit.period:.6g}, but doesn't attract: a second Floquet multiplier "
+            f"is within {_NEUTRAL:g} of the unit circle, as around a centre. If the model conserves a quantity, "
+            "use that to eliminate a state."
+        )
+    return float(leading)
+
+
+def _nonzero(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)

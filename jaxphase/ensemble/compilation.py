@@ -1,0 +1,78 @@
+"""Compiling kernels with the options that suit the device, once for each shape."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # Keep the barriers between stages through fusion. XLA aborts on a barrier inside a loop that it has
+    # hoisted as "small", so that pass goes too.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_MOST_KERNELS = 64
+
+_kernels: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def default_devices() -> list[Any]:
+    """The device that the user made JAX's default, or else all local ones."""
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def host_device() -> Any:
+    """The CPU, which is the faster place for one trajectory, unless JAX was told not to use it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default_devices()[0]
+
+
+@functools.cache
+def compiler_options(device: Any) -> dict[str, Any]:
+    """The tuning options that this version of XLA knows. Without them kernels are slower, and as right."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items() if device.platform == "cpu" else ():
+        try:
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(_spec(np.zeros(1), device)).compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def call_compiled(function: Callable, static: Hashable, device: Any, *args: Any) -> Any:
+    """`function(static, *args)` for concrete arguments, returned as NumPy arrays.
+
+    Compiling ahead of time lets threads share one compilation, and works while the caller is being traced.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    key = (function, static, device, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def flat(*leaves: Any) -> Any:
+        return function(static, *structure.unflatten(leaves))
+
+    with _lock:
+        if key not in _kernels:
+            jitted = jax.jit(flat, compiler_options=compiler_options(device))
+            _kernels[key] = jitted.lower(*(_spec(leaf, device) for leaf in leaves)).compile()
+            if len(_kernels) > _MOST_KERNELS:
+                _kernels.popitem(last=False)
+        _kernels.move_to_end(key)
+        kernel = _kernels[key]
+    return jax.tree.map(np.asarray, kernel(*leaves))
+
+
+def _spec(leaf: np.ndarray, device: Any) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return jax.ShapeDtypeStruct(leaf.shape, dtype, sharding=jax.sharding.SingleDeviceSharding(device))

@@ -1,0 +1,87 @@
+"""Ensemble runs that JAX can differentiate, forwards and backwards.
+
+Each point carries tangents along the perturbed inputs, under error control. A run's derivative is then a
+product with the finished Jacobians, which JAX can transpose, and no trajectory is stored.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from ..systems.arguments import AnyArray, is_traced
+from .batches import Batch, run_batch
+from .observer import Inputs
+from .trajectory import Ensemble
+
+
+def run(ensemble: Ensemble, inputs: Inputs, batch: Batch) -> dict[str, AnyArray]:
+    """The outputs of every point: NumPy arrays, or JAX arrays under a transformation."""
+    if is_traced((ensemble, inputs)):
+        return _differentiable(batch, ensemble, inputs)
+    return run_batch(ensemble, inputs, batch)
+
+
+def varying_start(inputs: Inputs) -> tuple[bool, ...]:
+    """The `varied` of an ensemble whose tangents follow the initial state alone."""
+    return (True,) + (False,) * (len(jax.tree.leaves(inputs)) - 1)
+
+
+def _run_on_device(batch: Batch, ensemble: Ensemble, inputs: Inputs) -> dict[str, jax.Array]:
+    if not is_traced((ensemble, inputs)):
+        ensemble, inputs = jax.tree.map(np.asarray, (ensemble, inputs))
+    return jax.tree.map(jnp.asarray, run_batch(ensemble, inputs, batch))
+
+
+_differentiable = jax.custom_jvp(_run_on_device, nondiff_argnums=(0,))
+_with_jacobians = jax.custom_jvp(_run_on_device, nondiff_argnums=(0,))
+
+
+@_with_jacobians.defjvp
+def _refuse_second_derivatives(batch: Batch, primals: tuple, tangents: tuple) -> NoReturn:
+    raise NotImplementedError("jaxphase gives first derivatives only")
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _first_derivatives(batch: Batch, primals: tuple, tangents: tuple) -> tuple[dict, dict]:
+    ensemble, inputs = primals
+    ensemble_change, change = tangents
+    if any(_is_perturbed(leaf) for leaf in jax.tree.leaves(ensemble_change)):
+        raise NotImplementedError("results can't be differentiated with respect to a cycle or a numerical setting")
+    # Times are left to the observer: one direction for each would be far too many.
+    times_change = change.times if change.times is not None and _is_perturbed(change.times) else None
+    changes = jax.tree.leaves(change._replace(times=None))
+    varied = [_is_perturbed(leaf) for leaf in changes] + [False] * (change.times is not None)
+    if not any(varied):
+        varied[0], changes[0] = True, jnp.zeros(inputs.y0.shape)
+    if ensemble.varied not in (None, tuple(varied)):
+        raise NotImplementedError("with gradient=True, a result can be differentiated only by its points")
+
+    def flat(leaf: jax.Array, rank: int) -> jax.Array:
+        own = batch.own_shape(leaf, rank)
+        return jnp.broadcast_to(leaf, batch.shape + own).reshape((*batch.shape, math.prod(own)))
+
+    direction = jnp.concatenate(
+        [flat(leaf, rank) for leaf, rank, moves in zip(changes, batch.ranks, varied, strict=False) if moves], -1
+    )
+    outputs = _with_jacobians(batch, dataclasses.replace(ensemble, varied=tuple(varied)), inputs)
+    moved = ensemble.observer.tangent(outputs, direction, times_change)
+    if ensemble.varied is None:
+        outputs = {name: values for name, values in outputs.items() if name not in ("jacobian", "rate")}
+    else:
+        # Second derivatives aren't computed, and zero would pass for one.
+        moved["jacobian"] = jnp.nan * direction
+    return outputs, {name: moved[name] if name in moved else _zero(values) for name, values in outputs.items()}
+
+
+def _is_perturbed(change: Any) -> bool:
+    return not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+
+
+def _zero(values: jax.Array) -> Any:
+    return jnp.zeros_like(values) if values.dtype.kind == "f" else np.zeros(values.shape, jax.dtypes.float0)

@@ -1,0 +1,121 @@
+"""The lane loop: the one kernel behind every ensemble analysis.
+
+A fixed number of lanes step side by side, each with its own time and step size. After each epoch the observer
+reviews them, and finished lanes take the next points from the queue. A lane gets exactly the same steps and
+reviews whatever its neighbours do, so a point's result doesn't depend on the batch.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .observer import Inputs, Lane
+from .status import RUNNING
+from .trajectory import Ensemble
+
+
+class Layout(NamedTuple):
+    """The compiled sizes of a kernel."""
+
+    lanes: int
+    capacity: int  # points in the queue, padding included
+    stride: int  # steps between tests of whether any lane still moves
+
+
+class _Loop(NamedTuple):
+    lanes: Lane
+    own: Inputs  # each lane's share of the queue
+    point: Array  # each lane's place in the queue; `count` or more if it has none
+    taken: Array
+    outputs: dict[str, Array]
+    records: dict[str, Array]
+
+
+def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs, count: Array) -> dict[str, Array]:
+    """Run the first `count` points of `queue`. Each input is a leaf of `shared` or, per point, of `queue`."""
+
+    def over_lanes(method: Callable) -> Callable:
+        return jax.vmap(method, in_axes=-1, out_axes=-1)
+
+    def fetch(point: Array) -> Inputs:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.at[point].get(mode="clip"), 0, -1), queue)
+
+    begin = over_lanes(lambda own: ensemble.begin(eqx.combine(own, shared)))
+    prepare = over_lanes(lambda lane, own: ensemble.prepare(lane, eqx.combine(own, shared)))
+    review = over_lanes(lambda lane, own: ensemble.review(lane, eqx.combine(own, shared)))
+
+    def advance(lanes: Lane, own: Inputs, busy: Array) -> Lane:
+        stop, terms = prepare(lanes, own)
+        stop = jnp.where(busy, stop, lanes.t)
+        terms, axes = _unbatch_shared(terms, shared)
+
+        def step(_: Any, carry: tuple) -> tuple:
+            return jax.vmap(ensemble.step, (-1, -1, -1, axes), -1)(*carry, stop, terms)
+
+        def unfinished(carry: tuple) -> Array:
+            done, (lanes, _) = carry
+            return (done < ensemble.observer.epoch) & jnp.any(lanes.t < over_lanes(ensemble.limit)(lanes, stop))
+
+        def stride(carry: tuple) -> tuple:
+            return carry[0] + layout.stride, lax.fori_loop(0, layout.stride, step, carry[1])
+
+        solver_state = jax.vmap(ensemble.start_solver, (-1, axes), -1)(lanes, terms)
+        return lax.while_loop(unfinished, stride, (jnp.zeros(()), (lanes, solver_state)))[1][0]
+
+    def epoch(loop: _Loop) -> _Loop:
+        busy = loop.point < count
+        verdict = review(advance(loop.lanes, loop.own, busy), loop.own)
+        ended = busy & (verdict.status != RUNNING)
+        nowhere = layout.capacity
+        outputs = _store(loop.outputs, (jnp.where(ended, loop.point, nowhere),), _outputs(verdict))
+        records = loop.records
+        if records:
+            rows = jnp.where(busy & (verdict.slot >= 0), loop.point, nowhere)
+            records = _store(records, (rows, verdict.slot), verdict.record)
+        order = jnp.cumsum(ended, dtype=jnp.int32)
+        point = jnp.where(ended, loop.taken + order - 1, loop.point)
+        own = fetch(point)
+        lanes = jax.tree.map(
+            lambda new, old: jnp.where(jnp.broadcast_to(ended, new.shape), new, old), begin(own), verdict.lane
+        )
+        return _Loop(lanes, own, point, loop.taken + order[-1], outputs, records)
+
+    point = jnp.arange(layout.lanes, dtype=jnp.int32)
+    own = fetch(point)
+    lanes = begin(own)
+    shapes = jax.eval_shape(review, lanes, own)
+    outputs = _blank((layout.capacity,), jax.eval_shape(_outputs, shapes))
+    records = _blank((layout.capacity, ensemble.observer.slots), shapes.record or {})
+    loop = _Loop(lanes, own, point, jnp.int32(layout.lanes), outputs, records)
+    loop = lax.while_loop(lambda loop: jnp.any(loop.point < count), epoch, loop)
+    return loop.outputs | loop.records
+
+
+def _unbatch_shared(terms: tuple, shared: Inputs) -> tuple[tuple, tuple]:
+    """Shared parameters enter a step as scalars, not as a copy for each lane. Also returns the lane axes."""
+    (params, pieces), directions = terms
+    axes = {name: -1 if value is None else None for name, value in shared.params.items()}
+    params = {name: params[name] if value is None else value for name, value in shared.params.items()}
+    return ((params, pieces), directions), ((axes, -1), -1)
+
+
+def _outputs(verdict: Any) -> dict[str, Array]:
+    return {**verdict.result, "status": verdict.status.astype(jnp.int8)}
+
+
+def _blank(leading: tuple[int, ...], shapes: dict[str, Any]) -> dict[str, Array]:
+    return {
+        name: jnp.full(leading + shape.shape[:-1], jnp.nan if shape.dtype.kind == "f" else 0, shape.dtype)
+        for name, shape in shapes.items()
+    }
+
+
+def _store(buffers: dict[str, Array], index: tuple, values: dict[str, Array]) -> dict[str, Array]:
+    return {
+        name: buffer.at[index].set(jnp.moveaxis(values[name], -1, 0), mode="drop")
+        for name, buffer in buffers.items()
+    }

@@ -1,0 +1,160 @@
+"""`solve`: states at given times."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..systems.arguments import AnyArray, array_module, brief, is_traced, real_array, require_type, state_array
+from ..systems.flow import Flow, pinned_field
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Stimulus, checked_stimuli
+from .batches import find_batch
+from .derivatives import run
+from .forcing import as_forcing
+from .inputs import end_time, plain_settings, swept_params
+from .observer import Inputs, Lane, Observer, Review
+from .state import State, join
+from .status import OK, RUNNING, PointResult, tally
+from .stepper import make_stepper
+from .trajectory import Ensemble
+
+
+class Solution(PointResult):
+    """The result of `solve`.
+
+    Attributes:
+        ys: States, of shape `(..., n)`, or `(..., len(ts), n)` if `ts` was given. NaN from a failure onwards.
+        ts: The times of `ys`.
+        status: A `Status` code for each trajectory.
+        steps: The steps that each trajectory took, rejected ones included.
+        system, params, stimulus, integrator: What was solved, and with which settings.
+    """
+
+    ys: AnyArray
+    ts: AnyArray
+    status: AnyArray
+    steps: AnyArray
+    system: Flow
+    params: dict[str, AnyArray]
+    stimulus: tuple[Stimulus, ...]
+    integrator: Integrator = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Solution(ys {np.shape(self.ys)}: {tally(self.status)})"
+
+
+class _Sampler(Observer):
+    """Records the state at the first `count` of the input's times."""
+
+    count: AnyArray
+    room: int = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    epoch: AnyArray = 128.0
+
+    @property
+    def slots(self) -> int:
+        return self.room
+
+    @property
+    def record_size(self) -> int:
+        return self.states
+
+    def begin(self, state: State, inputs: Inputs) -> Array:
+        return jnp.int32(0)
+
+    def stop(self, lane: Lane, inputs: Inputs) -> Array:
+        return inputs.times[jnp.minimum(lane.memory, self.room - 1)]
+
+    def review(self, lane: Lane, inputs: Inputs, status: Array, rate: Array) -> Review:
+        arrived = (status == RUNNING) & (lane.t == self.stop(lane, inputs))
+        record = {"y": join(lane.state.y)}
+        if lane.state.tangents is not None:
+            record |= {"jacobian": join(lane.state.tangents), "rate": rate}
+        recorded = lane.memory + arrived.astype(jnp.int32)
+        return Review(
+            lane._replace(memory=recorded),
+            jnp.where(recorded == self.count, OK, status),
+            {"steps": lane.steps.astype(jnp.int32)},
+            record,
+            jnp.where(arrived, lane.memory, -1),
+        )
+
+    def tangent(self, outputs: dict[str, Array], change: Array, times_change: Array | None) -> dict[str, Array]:
+        # Unused slots hold NaN, which would spread through a reverse pass even with no weight on them.
+        used = jnp.broadcast_to((jnp.arange(self.room, dtype=jnp.int32) < self.count)[:, None], outputs["y"].shape)
+        jacobian = jnp.where(used[..., None], outputs["jacobian"], 0.0)
+        moved = jnp.einsum("...snd,...d->...sn", jacobian, change)
+        if times_change is not None:
+            moved += jnp.where(used, outputs["rate"], 0.0) * jnp.broadcast_to(times_change[..., None], used.shape)
+        return {"y": moved}
+
+
+def solve(
+    system: Flow,
+    y0: Any,
+    t1: Any,
+    ts: Any = None,
+    params: Mapping[str, Any] | None = None,
+    stimulus: Stimulus | Sequence[Stimulus] | None = None,
+    *,
+    integrator: Integrator | None = None,
+) -> Solution:
+    """Integrate a batch of trajectories from time 0 to `t1`, each with its own steps.
+
+    Steps land exactly on every time in `ts` and on every edge of the stimulus, so nothing is interpolated or
+    stepped over. Works inside `jit`, `vmap` and `grad`.
+
+    Args:
+        system: The model.
+        y0: Initial states, of shape `(..., n)`.
+        t1: The end time. Without `ts`, it may be an array that broadcasts over the batch.
+        ts: Times in `[0, t1]`, in rising order, at which to return the states. By default only `t1`.
+        params: Parameter values that replace the model's. Arrays broadcast over the batch.
+        stimulus: A `Pulse`, `Waveform` or `Kicks`, or a list of them.
+        integrator: Numerical settings. The defaults are Dopri8, `rtol=1e-9`, `atol=1e-12` and a million steps.
+    """
+    require_type("system", system, Flow)
+    end = end_time(t1)
+    ts = None if ts is None else _output_times(ts, end)
+    times = end[..., None] if ts is None else _padded(ts, end)
+    stimuli = checked_stimuli("stimulus", stimulus, system.states)
+    forcing = as_forcing(stimuli, system.states)
+    inputs = Inputs(state_array("y0", y0, system.states), swept_params(system, params), forcing, times)
+    batch = find_batch(inputs, system.params)
+    count = 1 if ts is None else len(ts) + 1
+    settings = plain_settings(system, integrator, count + sum(part.edges.shape[-1] for part in forcing))
+    stepper = make_stepper(settings, len(system.states))
+    sampler = _Sampler(np.int32(count), times.shape[-1], len(system.states))
+    outputs = run(Ensemble(pinned_field(system), len(system.states), stepper, sampler), inputs, batch)
+    ys = outputs["y"][..., 0, :] if ts is None else outputs["y"][..., : len(ts), :]
+    swept = {name: inputs.params[name] for name in params or ()}
+    return Solution(
+        *jax.device_put((ys, end if ts is None else ts, outputs["status"], outputs["steps"])),
+        system,
+        jax.tree.map(lambda values: values.copy(), swept),
+        stimuli,
+        settings,
+    )
+
+
+def _output_times(ts: Any, end: AnyArray) -> AnyArray:
+    times = real_array("ts", ts)
+    if times.ndim != 1:
+        raise ValueError(f"ts must be one row of times, got shape {times.shape}")
+    if end.ndim:
+        raise ValueError(f"with ts, t1 must be one number, got shape {end.shape}")
+    if not is_traced((times, end)) and not np.all(np.diff(times, prepend=0, append=end) >= 0):
+        raise ValueError(f"ts must rise from 0 or later to t1 = {end} or earlier, got {brief(ts)}")
+    return times.copy()
+
+
+def _padded(ts: AnyArray, end: AnyArray) -> AnyArray:
+    """The times and the end, padded to a power of two so that similar lengths share a kernel."""
+    xp = array_module((ts, end))
+    room = max(16, 1 << len(ts).bit_length())
+    return xp.concatenate([ts, xp.broadcast_to(end, (room - len(ts),))])

@@ -1,0 +1,190 @@
+"""One adaptive step of one trajectory, with any Diffrax solver."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..systems.arguments import AnyArray, float_dtype
+from ..systems.integrator import Integrator
+from .state import State, join, split
+from .unrolled import Unrolled, can_unroll
+
+DEFAULT_SOLVER = diffrax.Dopri8()
+DEFAULT_MAX_STEPS = 1_000_000
+_SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.2, 6.0
+
+Rates = Callable[[Array, State], State]
+
+
+class Yardstick(NamedTuple):
+    """Ties the relative tolerance to an oscillation's size and speed rather than to the size of the state.
+
+    Errors are then measured against the smaller of |y| and `span`, and against less still while the
+    trajectory crawls, as near an equilibrium, where a small displacement is a large delay.
+    """
+
+    span: AnyArray  # (n,); infinite where the plain tolerance applies
+    omega: AnyArray
+
+
+class Attempt(NamedTuple):
+    state: State
+    solver_state: Any
+    accepted: Array
+    growth: Array  # the next step's length over this one's
+
+
+class Stepper(eqx.Module):
+    """A solver and its tolerances. Only the solver is compiled in."""
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    rtol: AnyArray
+    atol: AnyArray  # (n,)
+    max_step: AnyArray
+    max_steps: AnyArray
+    yardstick: Yardstick | None = None
+    barriers: bool = eqx.field(static=True, default=False)
+
+    def first_step(self, y: Array, rate: Array) -> Array:
+        time_scale = jnp.max(jnp.abs(y)) / jnp.max(jnp.abs(rate))
+        guess = jnp.where((time_scale > 0) & (time_scale < jnp.inf), 1e-3 * jnp.minimum(time_scale, 1.0), 1e-6)
+        return jnp.minimum(guess, self.max_step) if is_adaptive(self.solver) else jnp.asarray(self.max_step)
+
+    def start(self, rates: Rates, t: Array, dt: Array, state: State) -> Any:
+        """The solver's own state at the beginning of a run of steps."""
+        if can_unroll(self.solver):
+            return None
+        term, flat, _ = _flattened(rates, state)
+        return self._with_tolerances().init(term, t, t + dt, flat, None)
+
+    def attempt(
+        self, rates: Rates, t0: Array, t1: Array, state: State, solver_state: Any, slack: Array | float
+    ) -> Attempt:
+        """Try the step from `t0` to `t1`, with the tolerances multiplied by `slack`."""
+        solver: diffrax.AbstractSolver
+        if can_unroll(self.solver):
+            solver = Unrolled(self.solver, self.barriers)  # type: ignore[arg-type]
+            term = diffrax.ODETerm(lambda t, y, _: rates(t, y))
+            new, error, _, solver_state, _ = solver.step(term, t0, t1, state, None, None, False)
+            solved = True
+        else:
+            solver = self._with_tolerances()
+            term, flat, unravel = _flattened(rates, state)
+            flat, error, _, solver_state, result = solver.step(term, t0, t1, flat, None, solver_state, False)
+            new, solved = unravel(flat), result == diffrax.RESULTS.successful
+            error = unravel(error) if is_adaptive(solver) else None
+        if error is None:
+            # With no estimate to shorten the step by, a failure ends the trajectory.
+            accepted = solved & jnp.all(jnp.isfinite(join(new.y)))
+            return Attempt(new, solver_state, accepted, jnp.where(accepted, 1.0, 0.0))
+        squared = jnp.where(solved, self._squared_error(t1 - t0, state, new, error, slack), jnp.inf)
+        if self.barriers:
+            squared = jax.lax.optimization_barrier(squared)
+        growth = _SAFETY * _rough_power(squared, -0.5 / solver.error_order(term))  # type: ignore[operator]
+        return Attempt(new, solver_state, squared <= 1, jnp.clip(growth, _MOST_SHRINK, _MOST_GROWTH))
+
+    def _squared_error(self, dt: Array, old: State, new: State, error: State, slack: Array | float) -> Array:
+        """The mean square of the error over its tolerance; NaN or infinite if the step isn't finite."""
+        rounding = 4 * float(jnp.finfo(dt.dtype).eps)
+        tiny = float(jnp.finfo(dt.dtype).tiny)
+        y0, y1, errors = (jax.tree.leaves(state.y) for state in (old, new, error))
+        atol = jax.tree.leaves(split(self.atol))
+        sizes = references = [jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in zip(y0, y1, strict=True)]
+        if self.yardstick is not None:
+            spans = jax.tree.leaves(split(self.yardstick.span))
+            moves = [jnp.max(jnp.abs(b - a) * (1 / span)) for a, b, span in zip(y0, y1, spans, strict=True)]
+            pace = functools.reduce(jnp.maximum, moves) / (dt * self.yardstick.omega + tiny)
+            pace = jnp.clip(10 * pace, 1e-30, 1.0)
+            references = [jnp.minimum(size, span * pace) for size, span in zip(sizes, spans, strict=True)]
+        squared = sum(
+            # Adding 0 * size turns an infinite state, whose tolerance is infinite too, into NaN.
+            jnp.sum((e / (slack * (a + self.rtol * reference) + rounding * size + tiny)) ** 2 + 0 * size)
+            for e, a, reference, size in zip(errors, atol, references, sizes, strict=True)
+        ) * (1 / len(self.atol))
+        if error.tangents is None:
+            return jnp.asarray(squared)
+        size = jnp.maximum(jnp.abs(join(old.tangents)), jnp.abs(join(new.tangents)))
+        reference = size + 1e-2 * jnp.max(size, axis=0, keepdims=True)
+        allowed = slack * (self.atol[:, None] + self.rtol * reference) + rounding * reference + tiny
+        return jnp.maximum(squared, jnp.mean((join(error.tangents) / allowed) ** 2))
+
+    def _with_tolerances(self) -> diffrax.AbstractSolver:
+        """Implicit solvers leave their root finder's tolerances to whoever controls the steps."""
+        atol = self.atol
+        if self.yardstick is not None:
+            atol = atol + jnp.where(jnp.isfinite(self.yardstick.span), self.rtol * self.yardstick.span, 0.0)
+        values = {"rtol": self.rtol, "atol": jnp.min(atol), "norm": optx.rms_norm}
+        unset = diffrax.Kvaerno5().root_finder.rtol
+        return jax.tree.map_with_path(lambda path, leaf: values[path[-1].name] if leaf is unset else leaf, self.solver)
+
+
+def make_stepper(
+    integrator: Integrator,
+    states: int,
+    *,
+    rtol: AnyArray = None,
+    atol: AnyArray = None,
+    max_step: AnyArray = np.inf,
+    max_steps: AnyArray = DEFAULT_MAX_STEPS,
+    yardstick: Yardstick | None = None,
+) -> Stepper:
+    """The keywords are the analysis's defaults, for what `integrator` leaves open."""
+    solver = DEFAULT_SOLVER if integrator.solver is None else integrator.solver
+    if not is_adaptive(solver) and integrator.max_step is None:
+        raise ValueError(
+            f"integrator: {type(solver).__name__} has no error estimate; give its step length as max_step"
+        )
+
+    def setting(given: Any, default: AnyArray) -> AnyArray:
+        return np.ones((), float_dtype()) * (default if given is None else given)
+
+    return Stepper(
+        solver,
+        setting(integrator.rtol, rtol),
+        setting(integrator.atol, atol) * np.ones(states, float_dtype()),
+        setting(integrator.max_step, max_step),
+        setting(integrator.max_steps, max_steps),
+        yardstick,
+    )
+
+
+def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
+
+
+def next_step(stepper: Stepper, attempt: Attempt, taken: Array, planned: Array, cut_short: Array) -> Array:
+    """The length to try next. A step cut short to land on some time doesn't shorten the following one."""
+    proposal = taken * attempt.growth
+    keep = attempt.accepted & (cut_short | (not is_adaptive(stepper.solver)))
+    return jnp.minimum(jnp.where(keep, jnp.maximum(proposal, planned), proposal), stepper.max_step)
+
+
+def has_stalled(t: AnyArray, dt: AnyArray) -> AnyArray:
+    """Whether steps have shrunk below what the clock can resolve, as they do at a singularity."""
+    return ~(dt > 2 * float(np.finfo(dt.dtype).eps) * abs(t) + float(np.finfo(dt.dtype).tiny) * 1e8)
+
+
+def _flattened(rates: Rates, state: State) -> tuple[diffrax.ODETerm, Array, Callable]:
+    flat, unravel = ravel_pytree(state)
+    return diffrax.ODETerm(lambda t, y, _: ravel_pytree(rates(t, unravel(y)))[0]), flat, unravel
+
+
+def _rough_power(value: Array, exponent: float) -> Array:
+    """`value ** exponent` to a few per cent, with NaN taken as huge.
+
+    A float's bits are nearly linear in its logarithm. `pow` would cost a third of a whole step.
+    """
+    one = 0x3F800000
+    bounded = jnp.where(value < 1e30, value, 1e30).astype(jnp.float32)
+    logarithm = (jax.lax.bitcast_convert_type(bounded, jnp.int32) - one).astype(jnp.float32)
+    bits = (logarithm * exponent).astype(jnp.int32) + one
+    return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(value.dtype)

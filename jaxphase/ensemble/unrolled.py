@@ -1,0 +1,73 @@
+"""Diffrax's explicit Runge-Kutta methods with their stages written out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import numpy as np
+
+# A stage's argument is stored once it sums this many terms. Shorter sums are cheaper to recompute.
+_LONG_SUM = 4
+
+
+class Unrolled(diffrax.AbstractAdaptiveSolver):
+    """An explicit Runge-Kutta solver for ODEs over the tableau of `method`.
+
+    Diffrax loops over the stages and multiplies by every zero of the tableau. Here each stage is its own
+    expression. No state passes between steps, so a lane can be refilled or kicked at any time.
+
+    With `barriers`, XLA must store each stage instead of recomputing it inside every later one.
+    """
+
+    method: diffrax.AbstractERK
+    barriers: bool = eqx.field(static=True, default=False)
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int | None:
+        return self.method.order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> tuple:
+        tableau: Any = self.method.tableau
+        store = jax.lax.optimization_barrier if self.barriers else lambda value: value
+        dt = store(terms.contr(t0, t1))
+        needed = np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
+
+        def combine(weights: Sequence[float]) -> Any:
+            def weighted(*rates: jax.Array) -> jax.Array:
+                first, *others = (float(w) * rate for w, rate in zip(weights, rates, strict=False) if w != 0)
+                return dt * sum(others, first)
+
+            return jax.tree.map(weighted, *stages)
+
+        def advance(weights: Sequence[float]) -> Any:
+            y = jax.tree.map(lambda start, change: start + change, y0, combine(weights))
+            return store(y) if np.count_nonzero(weights) >= _LONG_SUM else y
+
+        y1 = y0
+        stages = [store(terms.vf(t0, y0, args))]
+        for weights, node in zip(tableau.a_lower[:needed], tableau.c, strict=False):
+            y1 = advance(weights)
+            stages.append(store(terms.vf(t0 + float(node) * (t1 - t0), y1, args)))
+        if not (tableau.ssal and len(stages) == tableau.num_stages):
+            y1 = advance(tableau.b_sol)
+        return y1, combine(tableau.b_error), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def can_unroll(solver: diffrax.AbstractSolver) -> bool:
+    """Whether `solver` is nothing more than one explicit tableau with an error estimate."""
+    return (
+        isinstance(solver, diffrax.AbstractERK)
+        and isinstance(solver.tableau, diffrax.ButcherTableau)
+        and type(solver).step is diffrax.AbstractERK.step
+        and bool(np.any(solver.tableau.b_error))
+    )

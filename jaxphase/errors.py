@@ -1,0 +1,45 @@
+"""Errors that a program may want to tell apart. All are ValueErrors."""
+
+from typing import Any
+
+__all__ = [
+    "ChaosError",
+    "FileFormatError",
+    "ForcedSystemError",
+    "NeutralOrbitError",
+    "NoCycleError",
+    "PointLimitError",
+    "RestStateError",
+]
+
+
+class NoCycleError(ValueError):
+    """No attracting limit cycle was found from the start."""
+
+
+class RestStateError(NoCycleError):
+    """The trajectory comes to rest."""
+
+
+class NeutralOrbitError(NoCycleError):
+    """The orbit closes but doesn't attract its neighbours, as around a centre."""
+
+
+class ChaosError(NoCycleError):
+    """The trajectory doesn't repeat, and neighbouring ones separate."""
+
+
+class ForcedSystemError(NoCycleError):
+    """The field depends on time, so there is no asymptotic phase."""
+
+
+class PointLimitError(ValueError):
+    """A request needs more points than allowed. `partial` holds the work already done, if any."""
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class FileFormatError(ValueError):
+    """A file is damaged, foreign or from a newer jaxphase."""

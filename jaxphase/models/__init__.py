@@ -1,0 +1,18 @@
+"""Built-in models. Keywords override parameters: `hindmarsh_rose(I=2.1)`."""
+
+from .bursters import fitzhugh_rinzel, hindmarsh_rose
+from .conductance import hodgkin_huxley, plant
+from .morris_lecar_family import morris_lecar
+from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
+
+__all__ = [
+    "fitzhugh_nagumo",
+    "fitzhugh_rinzel",
+    "hindmarsh_rose",
+    "hodgkin_huxley",
+    "lorenz",
+    "morris_lecar",
+    "plant",
+    "stuart_landau",
+    "van_der_pol",
+]

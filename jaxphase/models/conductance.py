@@ -1,0 +1,99 @@
+"""Neurons with Hodgkin-Huxley gates."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..systems.flow import Flow
+
+
+def _bernoulli(u: Array) -> Array:
+    """u / (exp(u) - 1), with finite derivatives at u = 0, which every spike crosses, and for large |u|."""
+    near_zero = jnp.abs(u) < 0.1
+    size = jnp.where(near_zero, 1.0, jnp.abs(u))
+    decay = jnp.exp(-size)
+    series = 1 - u / 2 + u**2 * (1 / 12 - u**2 * (1 / 720 - u**2 * (1 / 30240 - u**2 / 1209600)))
+    return jnp.where(near_zero, series, size * jnp.where(u > 0, decay, 1.0) / (1 - decay))
+
+
+def _squid_gates(v: Array) -> tuple[Array, ...]:
+    """Opening and closing rates of m, h and n at `v` millivolts above rest."""
+    return (
+        _bernoulli((25 - v) / 10),
+        4 * jnp.exp(-v / 18),
+        0.07 * jnp.exp(-v / 20),
+        1 / (jnp.exp((30 - v) / 10) + 1),
+        0.1 * _bernoulli((10 - v) / 10),
+        0.125 * jnp.exp(-v / 80),
+    )
+
+
+def _hodgkin_huxley(t: Array, state: Array, p: dict) -> Array:
+    V, m, h, n = state
+    am, bm, ah, bh, an, bn = _squid_gates(V + 65)
+    I_Na = p["gNa"] * m**3 * h * (V - p["VNa"])
+    I_K = p["gK"] * n**4 * (V - p["VK"])
+    I_L = p["gL"] * (V - p["VL"])
+    return jnp.array(
+        [
+            (p["I"] - I_Na - I_K - I_L) / p["C"],
+            am * (1 - m) - bm * m,
+            ah * (1 - h) - bh * h,
+            an * (1 - n) - bn * n,
+        ]
+    )
+
+
+def hodgkin_huxley(**params: Any) -> Flow:
+    """The Hodgkin-Huxley squid axon in mV and ms, with rest near -65 mV, firing tonically."""
+    return Flow(
+        _hodgkin_huxley,
+        ("V", "m", "h", "n"),
+        {"I": 10, "C": 1, "gNa": 120, "gK": 36, "gL": 0.3, "VNa": 50, "VK": -77, "VL": -54.4},
+        (-65.0, 0.053, 0.596, 0.318),
+        name="hodgkin-huxley",
+        observable="V",
+        spike_threshold=("V", 0.0),
+        view={"V": (-80, 40), "n": (0.3, 0.8), "m": 0.1, "h": 0.4},
+    ).replace(**params)
+
+
+def _plant(t: Array, state: Array, p: dict) -> Array:
+    V, h, n, x, c = state
+    am, bm, ah, bh, _, _ = _squid_gates((127 * V + 8265) / 105 - 25)
+    _, _, _, _, an, bn = _squid_gates((127 * V + 8265) / 105 - 45)
+    I_Na = p["gNa"] * (am / (am + bm)) ** 3 * h * (V - p["VNa"])
+    I_Ca = p["gCa"] * x * (V - p["VCa"])
+    I_K = (p["gK"] * n**4 + p["gKCa"] * c / (0.5 + c)) * (V - p["VK"])
+    I_L = p["gL"] * (V - p["VL"])
+    return jnp.array(
+        [
+            p["I"] - I_Na - I_Ca - I_K - I_L,
+            (ah * (1 - h) - bh * h) / 12.5,
+            (an * (1 - n) - bn * n) / 12.5,
+            (1 / (1 + jnp.exp(-0.15 * (V + 50))) - x) / p["tau_x"],
+            p["rho"] * (p["Kc"] * x * (p["VCa"] - V) - c),
+        ]
+    )
+
+
+def plant(**params: Any) -> Flow:
+    """Plant's parabolic burster, with seven spikes a burst.
+
+    From Mauroy and Mezić, "Extreme phase sensitivity in systems with fractal isochrons", with the corrections
+    listed in docs/models.md.
+    """
+    conductances = {"gNa": 4, "gCa": 0.004, "gK": 0.3, "gKCa": 0.03, "gL": 0.003}
+    potentials = {"VNa": 30, "VCa": 140, "VK": -75, "VL": -40}
+    return Flow(
+        _plant,
+        ("V", "h", "n", "x", "c"),
+        {"I": 0, **conductances, **potentials, "tau_x": 235, "rho": 0.0003, "Kc": 0.0085},
+        (-65.04, 0.984, 0.01, 0.091, 0.493),
+        name="plant",
+        observable="h",
+        slow=("x", "c"),
+        spike_threshold=("V", 0.0),
+        view={"V": (-70, 30), "c": (0.3, 1), "h": 0.5, "n": 0.4, "x": 0.74},
+    ).replace(**params)

@@ -1,0 +1,1 @@
+"""What is integrated: flows, their settings and the stimuli that act on them."""

@@ -1,0 +1,107 @@
+"""Checks and conversions of users' arguments.
+
+Concrete values stay in NumPy, because every eager JAX operation compiles anew for each shape.
+"""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array, a JAX array or a tracer.
+AnyArray = Any
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> Any:
+    """`jax.numpy` under a JAX transformation, else NumPy."""
+    return jnp if is_traced(tree) else np
+
+
+def float_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def real_array(name: str, value: Any) -> AnyArray:
+    """`value` as a float array. A large array of floats isn't copied."""
+    try:
+        array = jnp.asarray(value) if not isinstance(value, np.ndarray) and is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers, got {brief(value)}") from error
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must be real numbers, got {brief(value)}")
+    if isinstance(array, np.ndarray) and 0 in array.strides:
+        # A broadcast view may stand for more points than fit in memory; the engine casts by chunk.
+        distinct = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+        return np.broadcast_to(distinct.astype(float_dtype()), array.shape)
+    return array.astype(float_dtype(), copy=False)
+
+
+def finite_array(name: str, value: Any) -> AnyArray:
+    """A private, read-only float copy of `value`, which must be finite."""
+    array = real_array(name, value)
+    if is_traced(array):
+        return array
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {brief(value)}")
+    return read_only(np.array(array))
+
+
+def finite_number(name: str, value: Any) -> AnyArray:
+    number = finite_array(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, got shape {number.shape}")
+    return number if is_traced(number) else float(number)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> AnyArray:
+    number = finite_number(name, value)
+    if not is_traced(number) and (number < 0 or (number == 0 and not or_zero)):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive, got {value!r}")
+    return number
+
+
+def whole_number(name: str, value: Any, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {brief(value)}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def state_array(name: str, value: Any, states: Sequence[str]) -> AnyArray:
+    array = real_array(name, value)
+    if array.shape[-1:] != (len(states),):
+        raise ValueError(
+            f"{name} must have shape (..., {len(states)}) for the states {', '.join(states)}; "
+            f"got shape {array.shape}"
+        )
+    return array
+
+
+def require_known(name: str, given: Iterable[Any], known: Iterable[str], kind: str) -> None:
+    known = list(known)
+    for item in given:
+        if not isinstance(item, str) or item not in known:
+            raise ValueError(f"{name}: no {kind} is named {item!r}; expected one of {', '.join(known) or '(none)'}")
+
+
+def require_type(name: str, value: Any, expected: type) -> None:
+    if not isinstance(value, expected):
+        raise TypeError(f"{name} must be a {expected.__name__}, got {brief(value)}")
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def brief(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 70 else text[:67] + "..."

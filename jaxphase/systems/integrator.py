@@ -1,0 +1,58 @@
+"""Numerical settings."""
+
+import dataclasses
+
+import diffrax
+
+from .arguments import brief, positive_number, whole_number
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Integrator:
+    """How trajectories are integrated. A setting left out is the model's, or else the analysis's own choice.
+
+    Args:
+        solver: Any Diffrax solver for ordinary differential equations; by default `diffrax.Dopri8()`.
+            Explicit Runge-Kutta solvers run in a tuned, unrolled form. For a stiff model take an implicit
+            one such as `diffrax.Kvaerno5()`.
+        rtol: Relative error allowed in a step.
+        atol: Absolute error allowed in a step.
+        max_step: The longest step. A solver with no error estimate takes steps of this length.
+        max_steps: The number of steps, rejected ones included, after which a trajectory is given up.
+    """
+
+    solver: diffrax.AbstractSolver | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    max_step: float | None = None
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.solver is not None and not isinstance(self.solver, diffrax.AbstractSolver):
+            raise TypeError(f"solver must be a Diffrax solver such as diffrax.Tsit5(), got {brief(self.solver)}")
+        for name in ("rtol", "atol", "max_step"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, positive_number(name, value, or_zero=name != "max_step"))
+        if self.rtol == 0 and self.atol == 0:
+            raise ValueError("rtol and atol can't both be zero")
+        if self.max_steps is not None:
+            object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, least=1))
+
+    def __repr__(self) -> str:
+        shown = given_settings(self)
+        if self.solver is not None:
+            shown["solver"] = f"{type(self.solver).__name__}()"
+        return f"Integrator({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+def given_settings(integrator: Integrator) -> dict:
+    return {name: value for name, value in vars(integrator).items() if value is not None}
+
+
+def overlay(base: Integrator, override: Integrator | None) -> Integrator:
+    """`base` with the settings that `override` gives."""
+    if override is None:
+        return base
+    if not isinstance(override, Integrator):
+        raise TypeError(f"integrator must be a jaxphase.Integrator, got {brief(override)}")
+    return dataclasses.replace(base, **given_settings(override))

@@ -1,0 +1,99 @@
+"""Inputs to a flow, as users describe them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .arguments import AnyArray, brief, finite_array, is_traced, require_known, require_type
+from .functions import Keyed, keyed
+
+
+class Pulse(eqx.Module):
+    """Adds `amplitude` to the derivative of `state` on `[start, start + duration)`.
+
+    The three numbers may be arrays, which broadcast over the batch.
+    """
+
+    state: str = eqx.field(static=True)
+    amplitude: AnyArray
+    start: AnyArray
+    duration: AnyArray
+
+    def __init__(self, state: str, amplitude: Any, start: Any = 0.0, duration: Any = None) -> None:
+        self.state, self.amplitude = _target(state, amplitude)
+        self.start, self.duration = _times("start", start), _times("duration", duration)
+
+
+class Waveform(eqx.Module):
+    """Adds `amplitude * shape(t - start)` to the derivative of `state` on `[start, start + duration)`.
+
+    `shape` is a JAX function of the time since `start`, or a sequence of samples that are spread evenly over
+    the duration, both ends included, and joined by straight lines. Steps land on every sample. A function is
+    followed in at least 64 steps, so give features narrower than that as samples or as pulses.
+    `amplitude`, `start` and `duration` may be arrays, which broadcast over the batch.
+    """
+
+    state: str = eqx.field(static=True)
+    amplitude: AnyArray
+    start: AnyArray
+    duration: AnyArray
+    _samples: AnyArray | None
+    _function: Keyed | None = eqx.field(static=True)
+
+    def __init__(
+        self, state: str, shape: Callable | Any, *, duration: Any, start: Any = 0.0, amplitude: Any = 1.0
+    ) -> None:
+        self.state, self.amplitude = _target(state, amplitude)
+        self.start, self.duration = _times("start", start), _times("duration", duration)
+        self._function = keyed(shape) if callable(shape) else None
+        self._samples = None if callable(shape) else finite_array("shape", shape)
+        if self._samples is not None and (self._samples.ndim != 1 or len(self._samples) < 2):
+            raise ValueError(f"shape must be a function or at least two samples in a row, got {brief(shape)}")
+
+
+class Kicks(eqx.Module):
+    """Makes `state` jump by `amplitude` at each of `times`. The state at such a time is that after the jump.
+
+    `times` has shape `(..., kicks)`, and `amplitude` broadcasts against it: one size for all, one for each
+    kick, or with shape `(batch, 1)` one for each point.
+    """
+
+    state: str = eqx.field(static=True)
+    amplitude: AnyArray
+    times: AnyArray
+
+    def __init__(self, state: str, amplitude: Any, times: Any) -> None:
+        self.state, self.amplitude = _target(state, amplitude)
+        times = _times("times", times)
+        self.times = times if times.ndim else times.reshape(1)
+        if self.amplitude.shape[-1:] not in ((), (1,), self.times.shape[-1:]):
+            raise ValueError(
+                f"amplitude's last axis must have length 1 or that of times ({self.times.shape[-1]}), "
+                f"got shape {self.amplitude.shape}"
+            )
+
+
+Stimulus = Pulse | Waveform | Kicks
+
+
+def checked_stimuli(name: str, stimulus: Any, states: Sequence[str]) -> tuple[Stimulus, ...]:
+    """None, a stimulus or a sequence of them, as a tuple."""
+    stimuli = () if stimulus is None else tuple(stimulus) if isinstance(stimulus, list | tuple) else (stimulus,)
+    if not all(isinstance(item, Stimulus) for item in stimuli):
+        raise TypeError(f"{name} must be a Pulse, a Waveform, Kicks or a list of them, got {brief(stimulus)}")
+    require_known(name, [item.state for item in stimuli], states, "state")
+    return stimuli
+
+
+def _target(state: str, amplitude: Any) -> tuple[str, AnyArray]:
+    require_type("state", state, str)
+    return state, finite_array("amplitude", amplitude)
+
+
+def _times(name: str, value: Any) -> AnyArray:
+    times = finite_array(name, value)
+    if not is_traced(times) and np.any(times < 0):
+        raise ValueError(f"{name} can't be negative, got {brief(value)}")
+    return times
