@@ -1,6 +1,9 @@
-"""How oscillators respond to perturbations: limit cycles, phase and isochrons, on JAX."""
+"""How oscillators respond to perturbations: limit cycles, phase, isochrons and phase response, on JAX."""
 
+import importlib
 import os
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jax
 
@@ -9,12 +12,58 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from . import errors, models
+from .asymptotic.evaluation import phase
+from .cycles.cycle import iprc
+from .cycles.finding import limit_cycle
 from .ensemble.solving import solve
 from .ensemble.status import Status
+from .io.archive import load, save
+from .io.meshes import save_mesh
 from .io.progress import execution
+from .isochrons.field import phase_field
+from .response.curve import response_curve
+from .response.shifts import phase_response
+from .response.surface import response_map
+from .spiking.trains import spikes
 from .systems.flow import Flow
 from .systems.integrator import Integrator
+from .systems.regions import Section
 from .systems.stimuli import Kicks, Pulse, Waveform
-from .cycles.finding import limit_cycle
-from .cycles.cycle import iprc, LimitCycle
-from .asymptotic.evaluation import phase
+from .version import __version__
+
+if TYPE_CHECKING:
+    from . import plot
+
+__all__ = [
+    "Flow",
+    "Integrator",
+    "Kicks",
+    "Pulse",
+    "Section",
+    "Status",
+    "Waveform",
+    "__version__",
+    "errors",
+    "execution",
+    "iprc",
+    "limit_cycle",
+    "load",
+    "models",
+    "phase",
+    "phase_field",
+    "phase_response",
+    "plot",
+    "response_curve",
+    "response_map",
+    "save",
+    "save_mesh",
+    "solve",
+    "spikes",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plot` is imported on first use, so that Matplotlib is loaded only by those who draw."""
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -76,8 +76,10 @@ def phase(
     require_type("gradient", gradient, bool)
     states = state_array("points", points, cycle.system.states)
     outputs = compute_phases(cycle, states, settings, gradient=gradient)
-    arrays = outputs["theta"], outputs.get("jacobian"), outputs["status"], outputs["time"], states.copy()
-    return Phase(*jax.device_put(arrays), cycle, settings)
+    outputs = jax.device_put(outputs)
+    return Phase(
+        outputs["theta"], outputs.get("jacobian"), outputs["status"], outputs["time"], states.copy(), cycle, settings
+    )
 
 
 def compute_phases(

@@ -5,7 +5,7 @@ whole period from w = 0, the argument of w is the present phase (Mauroy, Rhoads,
 isochrons and phase sensitivity of bursting neurons", Eq. 3.2).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +24,7 @@ class _Windows(NamedTuple):
     end: Array
     open: Array  # whether a window is being summed, rather than awaited
     theta: Array
-    gradient: Array | None
+    gradient: Any  # None without tangents
     change: Array
 
 
@@ -44,8 +44,7 @@ class FourierObserver(PhaseObserver):
 
     def begin_reading(self, state: State, inputs: Inputs) -> _Windows:
         first = jnp.where(jnp.isnan(self.horizon), last_edge(inputs.forcing), self.horizon - self.cycle.period)
-        unknown = jnp.full((), jnp.nan)
-        return _Windows(first, jnp.zeros((), bool), unknown, unknown_gradient(state), unknown)
+        return _Windows(first, jnp.zeros((), bool), jnp.full((), jnp.nan), unknown_gradient(state), jnp.ones(()))
 
     def stop(self, lane: Lane, inputs: Inputs) -> Array:
         return lane.memory.reader.end
@@ -56,13 +55,14 @@ class FourierObserver(PhaseObserver):
         real, imaginary = y[-2], y[-1]
         now = jnp.arctan2(imaginary, real)
         theta = jnp.where(memory.open, now - cycle.omega * lane.t, jnp.nan)
-        change = jnp.abs(wrap(theta - memory.theta))
-
-        # With a multiplier rho, the error that remains is the last change times rho / (1 - rho).
         rho = jnp.exp(-near.contraction)
+        # Changes can pass through zero by chance, so each is taken as no smaller than the earlier ones imply.
+        change = jnp.maximum(
+            jnp.nan_to_num(jnp.abs(wrap(theta - memory.theta)), nan=1.0), memory.change * rho * jnp.maximum(rho, 0.25)
+        )
+        # With a multiplier rho, the error that remains is the last change times rho / (1 - rho).
         share = 0.5 * jnp.minimum((1 - rho) / rho, 1.0)
-        # The change before must fit too, or this one may be small by chance.
-        converged = (change <= share * tol) & (jnp.nan_to_num(memory.change, nan=1.0) * rho <= 4 * share * tol)
+        converged = change <= share * tol
         state, ahead = at_phase(cycle, cycle._states, now + jnp.array([0.0, 1.0]) * tol)
         converged &= jnp.all(jnp.abs(y[:-2] - state) <= ON_CYCLE * near.scale + 3 * jnp.abs(ahead - state))
 

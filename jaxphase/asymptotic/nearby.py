@@ -1,6 +1,6 @@
 """Reading the phase off a state near the cycle: `method="auto"`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ from .timing import ON_CYCLE, PhaseObserver, Reading, unknown_gradient
 
 class _Earlier(NamedTuple):
     theta: Array
-    gradient: Array | None
+    gradient: Any  # None without tangents
     t: Array
 
 
@@ -26,9 +26,10 @@ class _Foot(NamedTuple):
     """The point of the cycle whose linearised isochron holds a state, in units of the cycle's size."""
 
     s: Array
+    interval: Array
     offset: Array
+    velocity: Array  # per radian
     gradient: Array
-    curvature: Array
     unsolved: Array  # the last correction to the phase
     twist: Array  # the relative change of the gradient, along the cycle, over the offset
 
@@ -53,7 +54,8 @@ class NearbyObserver(PhaseObserver):
         y = join(lane.state.y)
         foot = _find_foot(cycle, y, near.anchors[_nearest(y / near.scale, self.anchor_states)])
         theta = TURN * foot.s + cycle._origin - cycle.omega * lane.t
-        bend = jnp.sum(foot.curvature * foot.offset[:, None] * foot.offset[None, :])
+        curvature = near.curvature[foot.interval]
+        bend = jnp.sum(curvature * foot.offset[:, None] * foot.offset[None, :])
         valid = (
             (lane.t >= last_edge(inputs.forcing))
             & (jnp.max(jnp.abs(foot.offset)) <= ON_CYCLE)
@@ -71,8 +73,8 @@ class NearbyObserver(PhaseObserver):
             tangents = join(lane.state.tangents) / near.scale[:, None]
             gradient = jnp.sum(foot.gradient[:, None] * tangents, axis=0)
             allowed = self.gradient_tolerance(gradient, tol)
-            across = tangents - _velocity(cycle, foot.s)[:, None] * gradient[None, :]
-            spread = jnp.sum(foot.curvature[:, :, None] * across[:, None] * across[None], axis=(0, 1))
+            across = tangents - foot.velocity[:, None] * gradient[None, :]
+            spread = jnp.sum(curvature[:, :, None] * across[:, None] * across[None], axis=(0, 1))
             valid &= jnp.all(jnp.sqrt(jnp.abs(bend * spread)) + foot.twist * jnp.abs(gradient) <= allowed)
             consistent &= jnp.all(jnp.abs(gradient - memory.gradient) <= 2 * allowed)
             confirmed &= jnp.all(jnp.abs(gradient - memory.gradient) < allowed * -jnp.expm1(-elapsed))
@@ -91,32 +93,31 @@ def _nearest(y: Array, anchors: Array) -> Array:
     return jnp.min((bits & -ANCHORS) | jnp.arange(ANCHORS, dtype=jnp.int32)) & (ANCHORS - 1)
 
 
-def _velocity(cycle: LimitCycle, s: Array) -> Array:
-    return cycle._states.evaluate(*cycle._states.locate(s))[1] / (TURN * cycle._near.scale)
-
-
 def _find_foot(cycle: LimitCycle, y: Array, s: Array) -> _Foot:
     scale = cycle._near.scale
 
-    def project(_: int, s: Array) -> Array:
-        state, velocity = cycle._states.evaluate(*cycle._states.locate(s))
-        move = jnp.sum((y - state) * velocity / scale**2) / jnp.sum((velocity / scale) ** 2)
-        return (s + jnp.clip(move, -0.02, 0.02)) % 1
-
-    def correct(s: Array) -> _Foot:
-        interval, x = cycle._states.locate(s)
+    def improve(iteration: Array, foot: _Foot) -> _Foot:
+        interval, x = cycle._states.locate(foot.s)
         state, velocity = cycle._states.evaluate(interval, x)
         gradient, turning = cycle._gradient.evaluate(interval, x)
-        twist = jnp.sum(turning * (y - state)) / TURN
-        move = jnp.sum(gradient * (y - state)) / (TURN * (1 - twist))
+        # Stored once; XLA would otherwise repeat the table lookups for every use.
+        offset, velocity, gradient, turning = lax.optimization_barrier(
+            ((y - state) / scale, velocity / scale, gradient * scale, turning * scale)
+        )
+        twist = jnp.sum(turning * offset) / TURN
+        newton = jnp.sum(gradient * offset) / (TURN * (1 - twist))
+        # Plain distance first: far from the foot, a large iPRC would throw Newton's method off.
+        projection = jnp.clip(jnp.sum(offset * velocity) / jnp.sum(velocity**2), -0.02, 0.02)
+        move = jnp.where(iteration < 2, projection, newton)
         return _Foot(
-            (s + move) % 1,
-            (y - state - move * velocity) / scale,
-            (gradient + move * turning) * scale,
-            cycle._near.curvature[interval],
+            (foot.s + move) % 1,
+            interval,
+            offset - move * velocity,
+            velocity / TURN,
+            gradient + move * turning,
             TURN * jnp.abs(move),
             jnp.abs(twist),
         )
 
-    # Plain distance first: far from the foot, a large iPRC would throw Newton's method off.
-    return correct(correct(lax.fori_loop(0, 2, project, s)).s)
+    blank = jnp.zeros_like(y)
+    return lax.fori_loop(0, 4, improve, _Foot(s, jnp.int32(0), blank, blank, blank, s, s))

@@ -34,8 +34,18 @@ class PhaseSettings:
 
 
 def phase_settings(
-    cycle: LimitCycle, tol: Any, method: Any, horizon: Any, max_periods: Any, verify: Any, integrator: Any
+    cycle: LimitCycle,
+    tol: Any = 1e-6,
+    method: Any = "auto",
+    horizon: Any = None,
+    max_periods: Any = None,
+    verify: Any = None,
+    integrator: Any = None,
+    **unknown: Any,
 ) -> PhaseSettings:
+    if unknown:
+        options = ", ".join(field.name for field in dataclasses.fields(PhaseSettings))
+        raise TypeError(f"unexpected keyword {next(iter(unknown))!r}; the options of the phase are {options}")
     require_type("cycle", cycle, LimitCycle)
     tol = positive_number("tol", tol)
     if is_traced((tol, horizon, max_periods)):
@@ -69,16 +79,21 @@ def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
     return cycle_stepper(settings.integrator, near.scale, near.flat, cycle.period, rtol, np.inf)
 
 
+def max_time(cycle: LimitCycle, settings: PhaseSettings) -> AnyArray:
+    if settings.horizon is not None:
+        return np.inf
+    return cycle.period * (100 + 60 / cycle._near.contraction if settings.max_periods is None else settings.max_periods)
+
+
 def phase_ensemble(cycle: LimitCycle, settings: PhaseSettings) -> Ensemble:
     xp, near, system = array_module(cycle), cycle._near, cycle.system
     stepper = phase_stepper(cycle, settings)
-    max_periods = 100 + 60 / near.contraction if settings.max_periods is None else settings.max_periods
     given = settings.integrator
     common = {
         "cycle": _tables_only(cycle),
         "tol": settings.tol,
         "rtol": xp.maximum(stepper.rtol, _TIGHTEST * (given.rtol == 0)),
-        "max_time": max_periods * cycle.period if settings.horizon is None else np.inf,
+        "max_time": max_time(cycle, settings),
         "trusted_time": _trusted_time(cycle, settings, stepper),
         "spare_steps": 50_000 + 10 * near.steps if given.max_steps is None else np.inf,
     }
@@ -122,4 +137,5 @@ def _with_fourier_states(stepper: Stepper) -> Stepper:
 
 def _tables_only(cycle: LimitCycle) -> LimitCycle:
     """Without the parts that a kernel doesn't read, and whose change would compile it again."""
-    return dataclasses.replace(cycle, multipliers=None, exponents=None, system=None, observable="", integrator=None)  # type: ignore[arg-type]
+    unread: dict[str, Any] = dict.fromkeys(("multipliers", "exponents", "system", "observable", "integrator"))
+    return dataclasses.replace(cycle, **unread)

@@ -56,7 +56,6 @@ class PhaseObserver(Observer):
     trusted_time: AnyArray
     # Steps that a point may take beyond those that its elapsed time accounts for.
     spare_steps: AnyArray
-    epoch: AnyArray
 
     @abc.abstractmethod
     def begin_reading(self, state: State, inputs: Inputs) -> Any: ...
@@ -84,6 +83,9 @@ class PhaseObserver(Observer):
         best = select(settled & ~looser, found, memory.best)
         # The tighter run's own error is about a thirtieth of the difference.
         agreed = jnp.abs(wrap(found["theta"] - memory.best["theta"])) <= self._agreement(looser)
+        if reading.gradient is not None:
+            difference = jnp.abs(reading.gradient - memory.best["jacobian"])
+            agreed &= jnp.all(difference <= self.gradient_tolerance(reading.gradient, self._agreement(looser)))
         trusted = jnp.where(first, lane.t - last_edge(inputs.forcing) <= self.trusted_time, agreed)
         doubtful = (settled & ~trusted) | (looser & (status != RUNNING) & ~settled)
         tighter = jnp.minimum(lane.slack, 1.0) / _RUNG

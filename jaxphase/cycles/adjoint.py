@@ -9,6 +9,7 @@ from ..systems.angles import TURN
 from .orbit import Orbit, PolishError, polish, sample
 
 _ORBIT_ERROR, _GRADIENT_ERROR = 2e-11, 1e-9
+_NUDGE = 1e-7
 _MOST_ROUNDS, _MOST_INTERVALS = 30, 100_000
 
 
@@ -64,14 +65,16 @@ def phase_curvature(orbit: Orbit, gradient: Piecewise) -> np.ndarray:
     linear estimate by at most about d . |H| d / 2. That includes all that d will do later, however much it is
     amplified on the way.
     """
-    stages, scale = orbit.sample(NODES), orbit.scale
+    stages = orbit.sample(NODES)
     rates, jacobians = orbit.linearise(stages)
     z = sample(gradient, NODES)
     start_rates, start_z = np.roll(rates[:, -1], 1, axis=0), np.roll(z[:, -1], 1, axis=0)
-    identity = np.eye(len(scale))
+    identity = np.eye(len(orbit.scale))
     into_isochron = identity - start_rates[:, :, None] * start_z[:, None, :] * orbit.period / TURN
     maps = solve_stages(orbit.lengths, jacobians) @ into_isochron[:, None]
-    bends = np.nan_to_num(orbit.dynamics.hessians(stages * scale, z / scale)) * scale * scale[:, None]
+    # Differences of Jacobians are enough for a bound, and spare compiling second derivatives.
+    moved = (orbit.linearise(stages + _NUDGE * direction)[1] for direction in identity)
+    bends = np.nan_to_num(np.stack([np.einsum("jka,jkab->jkb", z, J - jacobians) for J in moved], axis=-1)) / _NUDGE
     sources = np.einsum("j,k,jkab->jab", orbit.lengths, WEIGHTS, maps.swapaxes(-1, -2) @ bends @ maps)
 
     def pull_back(hessian: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..continuation.collocation import NODES, WEIGHTS, solve_stages
 from ..continuation.piecewise import subdivided
@@ -26,15 +27,18 @@ class Spectrum(NamedTuple):
     directions: np.ndarray
 
 
-def floquet_spectrum(orbit: Orbit, *, leading_only: bool = False) -> Spectrum:
-    """With `leading_only`, the mesh is left as it is, and only multipliers not far below 1 are accurate."""
+def leading_log_multiplier(orbit: Orbit) -> float:
+    """A quick ln |largest nontrivial multiplier|, accurate where that isn't far below 0."""
+    product, log_size = _scaled_product(_transverse_factors(orbit))
+    return float(log_size + np.log(np.abs(np.linalg.eigvals(product)).max() + 1e-300))
+
+
+def floquet_spectrum(orbit: Orbit) -> Spectrum:
     jacobians = orbit.linearise(orbit.sample(NODES))[1]
     log_determinant = np.einsum("j,k,jkaa->", orbit.lengths, WEIGHTS, jacobians)
     if jacobians.shape[-1] == 2:
         return Spectrum(np.array([log_determinant]), np.ones(1, complex))
-    unresolved = 0
-    if not leading_only:
-        orbit, unresolved = _shorten_factors(orbit, jacobians)
+    orbit, unresolved = _shorten_factors(orbit, jacobians)
     logs, directions = _product_eigenvalues(_transverse_factors(orbit))
     if unresolved == 1:
         # Liouville's formula: the logarithms add up to the integral of the trace.
@@ -71,7 +75,9 @@ def _product_eigenvalues(factors: np.ndarray) -> Spectrum:
     for _ in range(_SWEEPS):
         first = frame
         for index, factor in enumerate(factors):
-            frame, triangles[index] = np.linalg.qr(factor @ frame)
+            # LAPACK directly: the wrappers' checks would take most of the time.
+            triangles[index], reflectors, _, _ = lapack.dgeqrf(factor @ frame)
+            frame = lapack.dorgqr(triangles[index], reflectors)[0]
         closing = first.T @ frame
         cuts = [k for k in range(1, size) if np.abs(closing[k:, :k]).max() < 1e-11]
         if len(cuts) == size - 1:
@@ -79,13 +85,21 @@ def _product_eigenvalues(factors: np.ndarray) -> Spectrum:
     # Multipliers of similar size, complex pairs among them, stay coupled. Their block's product is safe to form.
     logs, directions = [], []
     for low, high in itertools.pairwise([0, *cuts, size]):
-        product, log_size = np.eye(high - low), 0.0
-        for triangle in triangles[:, low:high, low:high]:
-            product = triangle @ product
-            norm = np.abs(product).max()
-            product, log_size = product / norm, log_size + np.log(norm)
+        product, log_size = _scaled_product(np.triu(triangles[:, low:high, low:high]))
         values = np.linalg.eigvals(closing[low:high, low:high] @ product).astype(complex)
         logs.extend(log_size + np.log(np.abs(values)))
         directions.extend(values / np.abs(values))
     order = np.argsort(-np.array(logs), kind="stable")
     return Spectrum(np.array(logs)[order], np.array(directions)[order])
+
+
+def _scaled_product(factors: np.ndarray) -> tuple[np.ndarray, float]:
+    """The product, last factor on the left, as a matrix of size 1 and a logarithm."""
+    log_size = 0.0
+    while True:
+        norms = np.abs(factors).max(axis=(1, 2), keepdims=True) + 1e-300
+        factors, log_size = factors / norms, log_size + np.log(norms).sum()
+        if len(factors) == 1:
+            return factors[0], log_size
+        paired = len(factors) // 2 * 2
+        factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])

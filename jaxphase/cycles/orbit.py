@@ -4,13 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..continuation.collocation import (
-    INTEGRATION,
-    NODES,
-    NODES_WITH_START,
-    solve_periodic,
-    solve_stages,
-)
+from ..continuation.collocation import INTEGRATION, NODES, NODES_WITH_START, solve_periodic, solve_stages
 from ..continuation.piecewise import Piecewise, interpolating, places
 from .dynamics import Dynamics
 

@@ -10,7 +10,7 @@ from ..errors import NeutralOrbitError, NoCycleError
 from ..systems.integrator import Integrator
 from . import refusals
 from .dynamics import Dynamics
-from .floquet import floquet_spectrum
+from .floquet import leading_log_multiplier
 from .orbit import Orbit, PolishError, least_period, polish
 from .recurrence import Loop, closed_loops
 
@@ -35,9 +35,7 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
     largest, y, t, dt = np.abs(start), start, 0.0, 0.0
     steps, obstacle = 0, None
     while True:
-        stepper = make_stepper(
-            settings, len(start), rtol=1e-10, atol=1e-14 * _nonzero(largest), yardstick=no_yardstick
-        )
+        stepper = make_stepper(settings, len(start), rtol=1e-10, atol=1e-14 * _nonzero(largest), yardstick=no_yardstick)
         attempts = int(min(max(steps, 2 * BLOCK), stepper.max_steps - steps))
         path = dynamics.follow(stepper, y, attempts=attempts, until=_END_OF_TIME, t0=t, dt0=dt)
         steps += path.attempts
@@ -85,15 +83,14 @@ def _attracting_orbit(loop: Loop, magnitude: np.ndarray) -> Orbit:
 
 def _refuse_if_neutral(orbit: Orbit) -> float:
     """Otherwise returns the logarithm of the leading multiplier's size."""
-    with np.errstate(all="ignore"):
-        leading = floquet_spectrum(orbit, leading_only=True).logs[0]
+    leading = leading_log_multiplier(orbit)
     if abs(leading) < _NEUTRAL:
         raise NeutralOrbitError(
             f"the orbit closes, with period {orbit.period:.6g}, but doesn't attract: a second Floquet multiplier "
             f"is within {_NEUTRAL:g} of the unit circle, as around a centre. If the model conserves a quantity, "
             "use that to eliminate a state."
         )
-    return float(leading)
+    return leading
 
 
 def _nonzero(sizes: np.ndarray) -> np.ndarray:

@@ -70,6 +70,7 @@ def run_batch(ensemble: Ensemble, inputs: Inputs, batch: Batch) -> dict[str, Any
             f"{batch.size:,} points with {recorded:,} recorded values each pass the limit of "
             f"{MAX_RECORDED_VALUES:,} values for one call"
         )
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     # The start is always queued, so that one point and many share a kernel.
     queued = [True, *(leaf.ndim > rank for leaf, rank in zip(leaves[1:], batch.ranks[1:], strict=True))]

@@ -15,6 +15,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_prefer_vector_width": 512,
 }
+# The older code generator compiles in half the time, and loses nothing where there is little to vectorise.
+_SMALL_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _MOST_KERNELS = 64
 
 _kernels: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -23,38 +25,45 @@ _lock = threading.Lock()
 
 def default_devices() -> list[Any]:
     """The device that the user made JAX's default, or else all local ones."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
 
 
-def host_device() -> Any:
-    """The CPU, which is the faster place for one trajectory, unless JAX was told not to use it."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return default_devices()[0]
+@functools.cache
+def compiler_options(device: Any, small: bool) -> dict[str, Any]:
+    """The tuning options that this version of XLA knows. Without them kernels are slower, and as right."""
+    if device.platform != "cpu":
+        return {}
+    wanted = _CPU_OPTIONS | _SMALL_KERNEL_OPTIONS if small else _CPU_OPTIONS
+    return {name: value for name, value in wanted.items() if _is_known(name, value, device)}
 
 
 @functools.cache
-def compiler_options(device: Any) -> dict[str, Any]:
-    """The tuning options that this version of XLA knows. Without them kernels are slower, and as right."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items() if device.platform == "cpu" else ():
-        try:
-            jax.jit(lambda x: x, compiler_options={name: value}).lower(_spec(np.zeros(1), device)).compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+def _is_known(name: str, value: Any, device: Any) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(_spec(np.zeros(1), device)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def call_compiled(function: Callable, static: Hashable, device: Any, *args: Any) -> Any:
+def call_on_host(function: Callable, static: Hashable, *args: Any) -> Any:
+    """For the small kernels of one trajectory, which run best on the CPU unless JAX was told not to use it."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = default_devices()[0]
+    return call_compiled(function, static, device, *args, small=True)
+
+
+def call_compiled(function: Callable, static: Hashable, device: Any, *args: Any, small: bool = False) -> Any:
     """`function(static, *args)` for concrete arguments, returned as NumPy arrays.
 
     Compiling ahead of time lets threads share one compilation, and works while the caller is being traced.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     leaves = [np.asarray(leaf) for leaf in leaves]
     key = (function, static, device, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
@@ -64,7 +73,7 @@ def call_compiled(function: Callable, static: Hashable, device: Any, *args: Any)
 
     with _lock:
         if key not in _kernels:
-            jitted = jax.jit(flat, compiler_options=compiler_options(device))
+            jitted = jax.jit(flat, compiler_options=compiler_options(device, small))
             _kernels[key] = jitted.lower(*(_spec(leaf, device) for leaf in leaves)).compile()
             if len(_kernels) > _MOST_KERNELS:
                 _kernels.popitem(last=False)

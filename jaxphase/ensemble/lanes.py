@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .observer import Inputs, Lane
+from .observer import Inputs, Lane, select
 from .status import RUNNING
 from .trajectory import Ensemble
 
@@ -28,8 +28,9 @@ class Layout(NamedTuple):
 
 class _Loop(NamedTuple):
     lanes: Lane
-    own: Inputs  # each lane's share of the queue
     point: Array  # each lane's place in the queue; `count` or more if it has none
+    new: Array  # the lanes that start on a new point
+    again: Array  # the lanes that start their point again
     taken: Array
     outputs: dict[str, Array]
     records: dict[str, Array]
@@ -44,9 +45,10 @@ def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs,
     def fetch(point: Array) -> Inputs:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.at[point].get(mode="clip"), 0, -1), queue)
 
-    begin = over_lanes(lambda own: ensemble.begin(eqx.combine(own, shared)))
+    # Jitted, so that asking for their shapes doesn't trace them a second time.
+    begin = jax.jit(over_lanes(lambda own: ensemble.begin(eqx.combine(own, shared))))
+    review = jax.jit(over_lanes(lambda lane, own: ensemble.review(lane, eqx.combine(own, shared))))
     prepare = over_lanes(lambda lane, own: ensemble.prepare(lane, eqx.combine(own, shared)))
-    review = over_lanes(lambda lane, own: ensemble.review(lane, eqx.combine(own, shared)))
 
     def advance(lanes: Lane, own: Inputs, busy: Array) -> Lane:
         stop, terms = prepare(lanes, own)
@@ -54,7 +56,8 @@ def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs,
         terms, axes = _unbatch_shared(terms, shared)
 
         def step(_: Any, carry: tuple) -> tuple:
-            return jax.vmap(ensemble.step, (-1, -1, -1, axes), -1)(*carry, stop, terms)
+            lanes, solver_state = carry
+            return jax.vmap(ensemble.step, (-1, -1, -1, axes), -1)(lanes, solver_state, stop, terms)
 
         def unfinished(carry: tuple) -> Array:
             done, (lanes, _) = carry
@@ -67,8 +70,10 @@ def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs,
         return lax.while_loop(unfinished, stride, (jnp.zeros(()), (lanes, solver_state)))[1][0]
 
     def epoch(loop: _Loop) -> _Loop:
+        own = fetch(loop.point)
+        lanes = over_lanes(_refill)(loop.lanes, begin(own), loop.new, loop.again)
         busy = loop.point < count
-        verdict = review(advance(loop.lanes, loop.own, busy), loop.own)
+        verdict = review(advance(lanes, own, busy), own)
         ended = busy & (verdict.status != RUNNING)
         nowhere = layout.capacity
         outputs = _store(loop.outputs, (jnp.where(ended, loop.point, nowhere),), _outputs(verdict))
@@ -78,21 +83,27 @@ def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs,
             records = _store(records, (rows, verdict.slot), verdict.record)
         order = jnp.cumsum(ended, dtype=jnp.int32)
         point = jnp.where(ended, loop.taken + order - 1, loop.point)
-        own = fetch(point)
-        lanes = jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(ended, new.shape), new, old), begin(own), verdict.lane
-        )
-        return _Loop(lanes, own, point, loop.taken + order[-1], outputs, records)
+        again = loop.again if verdict.restart is None else verdict.restart
+        return _Loop(verdict.lane, point, ended, again, loop.taken + order[-1], outputs, records)
 
     point = jnp.arange(layout.lanes, dtype=jnp.int32)
-    own = fetch(point)
-    lanes = begin(own)
+    own = jax.eval_shape(fetch, point)
+    lanes = jax.eval_shape(begin, own)
     shapes = jax.eval_shape(review, lanes, own)
-    outputs = _blank((layout.capacity,), jax.eval_shape(_outputs, shapes))
-    records = _blank((layout.capacity, ensemble.observer.slots), shapes.record or {})
-    loop = _Loop(lanes, own, point, jnp.int32(layout.lanes), outputs, records)
+    everywhere = jnp.ones(layout.lanes, bool)
+    loop = _Loop(
+        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), lanes),
+        *(point, everywhere, ~everywhere, jnp.int32(layout.lanes)),
+        _blank((layout.capacity,), jax.eval_shape(_outputs, shapes)),
+        _blank((layout.capacity, ensemble.observer.slots), shapes.record or {}),
+    )
     loop = lax.while_loop(lambda loop: jnp.any(loop.point < count), epoch, loop)
     return loop.outputs | loop.records
+
+
+def _refill(lane: Lane, fresh: Lane, new: Array, again: Array) -> Lane:
+    fresh = fresh._replace(slack=jnp.where(new, fresh.slack, lane.slack), memory=select(new, fresh.memory, lane.memory))
+    return select(new | again, fresh, lane)
 
 
 def _unbatch_shared(terms: tuple, shared: Inputs) -> tuple[tuple, tuple]:
@@ -116,6 +127,5 @@ def _blank(leading: tuple[int, ...], shapes: dict[str, Any]) -> dict[str, Array]
 
 def _store(buffers: dict[str, Array], index: tuple, values: dict[str, Array]) -> dict[str, Array]:
     return {
-        name: buffer.at[index].set(jnp.moveaxis(values[name], -1, 0), mode="drop")
-        for name, buffer in buffers.items()
+        name: buffer.at[index].set(jnp.moveaxis(values[name], -1, 0), mode="drop") for name, buffer in buffers.items()
     }

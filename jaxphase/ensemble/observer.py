@@ -50,7 +50,7 @@ class Observer(eqx.Module):
     Lanes run for an epoch of `epoch` steps, or until they reach their `stop`, and are then reviewed.
     """
 
-    epoch: eqx.AbstractVar[AnyArray]
+    epoch: AnyArray
 
     @property
     def slots(self) -> int:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..systems.flow import evaluate
 from ..systems.functions import Keyed
-from .compilation import call_compiled, host_device
+from .compilation import call_on_host
 from .observer import select
 from .state import State, join, split
 from .stepper import Stepper, has_stalled, next_step
@@ -20,7 +20,7 @@ BLOCK = 1024
 class Path(NamedTuple):
     t: np.ndarray
     y: np.ndarray
-    dt: np.ndarray  # the next step's length
+    dt: np.float64  # the next step's length
     attempts: int
 
     @property
@@ -45,8 +45,8 @@ def record(
     used = 0
     while used < attempts and times[-1][-1] < until:
         now = times[-1][-1], dt, states[-1][-1], np.float64(until)
-        t, y, dt = call_compiled(_record_block, field, host_device(), params, stepper, *now)
-        used += int(min(BLOCK, np.searchsorted(t, until) + 1))
+        t, y, dt = call_on_host(_record_block, field, params, stepper, *now)
+        used += min(BLOCK, int(np.searchsorted(t, until)) + 1)
         times.append(t)
         states.append(y)
         if has_stalled(t[-1], dt):
@@ -72,5 +72,7 @@ def _record_block(field: Keyed, params: dict, stepper: Stepper, t: Array, dt: Ar
 
     dt = jnp.where(dt > 0, dt, stepper.first_step(y, evaluate(field, t, y, params)))
     state = State(split(y))
+    times: Array
+    states: Array
     (_, dt, _, _), (times, states) = lax.scan(step, (t, dt, state, stepper.start(rates, t, dt, state)), length=BLOCK)
     return times, states, dt

@@ -23,6 +23,8 @@ from .status import OK, RUNNING, PointResult, tally
 from .stepper import make_stepper
 from .trajectory import Ensemble
 
+_EPOCH = 128.0
+
 
 class Solution(PointResult):
     """The result of `solve`.
@@ -54,7 +56,6 @@ class _Sampler(Observer):
     count: AnyArray
     room: int = eqx.field(static=True)
     states: int = eqx.field(static=True)
-    epoch: AnyArray = 128.0
 
     @property
     def slots(self) -> int:
@@ -129,17 +130,12 @@ def solve(
     count = 1 if ts is None else len(ts) + 1
     settings = plain_settings(system, integrator, count + sum(part.edges.shape[-1] for part in forcing))
     stepper = make_stepper(settings, len(system.states))
-    sampler = _Sampler(np.int32(count), times.shape[-1], len(system.states))
+    sampler = _Sampler(_EPOCH, np.int32(count), times.shape[-1], len(system.states))
     outputs = run(Ensemble(pinned_field(system), len(system.states), stepper, sampler), inputs, batch)
     ys = outputs["y"][..., 0, :] if ts is None else outputs["y"][..., : len(ts), :]
-    swept = {name: inputs.params[name] for name in params or ()}
-    return Solution(
-        *jax.device_put((ys, end if ts is None else ts, outputs["status"], outputs["steps"])),
-        system,
-        jax.tree.map(lambda values: values.copy(), swept),
-        stimuli,
-        settings,
-    )
+    swept = {name: inputs.params[name].copy() for name in params or ()}
+    ys, ts, status, steps = jax.device_put((ys, end.copy() if ts is None else ts, outputs["status"], outputs["steps"]))
+    return Solution(ys, ts, status, steps, system, swept, stimuli, settings)
 
 
 def _output_times(ts: Any, end: AnyArray) -> AnyArray:

@@ -1,6 +1,7 @@
 """How a trajectory ended."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -43,12 +44,10 @@ OK, UNCHECKED, NOT_CONVERGED, AT_REST, DIVERGED, STEP_LIMIT, BAD_INPUT, TOO_SENS
 
 
 class PointResult(eqx.Module):
-    """A result whose points can fail one by one."""
-
-    status: eqx.AbstractVar[AnyArray]
+    """A result whose points can fail one by one, and which has a `status` for each."""
 
     @property
-    def ok(self) -> AnyArray:
+    def ok(self: Any) -> AnyArray:
         """Where there is a value: the status is OK or UNCHECKED."""
         return self.status <= UNCHECKED
 

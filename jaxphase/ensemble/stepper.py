@@ -20,9 +20,9 @@ from .unrolled import Unrolled, can_unroll
 
 DEFAULT_SOLVER = diffrax.Dopri8()
 DEFAULT_MAX_STEPS = 1_000_000
-_SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.85, 0.2, 6.0
+_SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.88, 0.2, 6.0
 
-Rates = Callable[[Array, State], State]
+Rates = Callable[[Any, State], State]
 
 
 class Yardstick(NamedTuple):
@@ -89,7 +89,9 @@ class Stepper(eqx.Module):
         squared = jnp.where(solved, self._squared_error(t1 - t0, state, new, error, slack), jnp.inf)
         if self.barriers:
             squared = jax.lax.optimization_barrier(squared)
-        growth = _SAFETY * _rough_power(squared, -0.5 / solver.error_order(term))  # type: ignore[operator]
+        # Growing at half the usual gain spares most rejections where stability limits the step.
+        exponent = -0.5 / solver.error_order(term)  # type: ignore[operator]
+        growth = _SAFETY * _rough_power(squared, jnp.where(squared <= 1, exponent / 2, exponent))
         return Attempt(new, solver_state, squared <= 1, jnp.clip(growth, _MOST_SHRINK, _MOST_GROWTH))
 
     def _squared_error(self, dt: Array, old: State, new: State, error: State, slack: Array | float) -> Array:
@@ -140,9 +142,7 @@ def make_stepper(
     """The keywords are the analysis's defaults, for what `integrator` leaves open."""
     solver = DEFAULT_SOLVER if integrator.solver is None else integrator.solver
     if not is_adaptive(solver) and integrator.max_step is None:
-        raise ValueError(
-            f"integrator: {type(solver).__name__} has no error estimate; give its step length as max_step"
-        )
+        raise ValueError(f"integrator: {type(solver).__name__} has no error estimate; give its step length as max_step")
 
     def setting(given: Any, default: AnyArray) -> AnyArray:
         return np.ones((), float_dtype()) * (default if given is None else given)
@@ -178,7 +178,7 @@ def _flattened(rates: Rates, state: State) -> tuple[diffrax.ODETerm, Array, Call
     return diffrax.ODETerm(lambda t, y, _: ravel_pytree(rates(t, unravel(y)))[0]), flat, unravel
 
 
-def _rough_power(value: Array, exponent: float) -> Array:
+def _rough_power(value: Array, exponent: Array) -> Array:
     """`value ** exponent` to a few per cent, with NaN taken as huge.
 
     A float's bits are nearly linear in its logarithm. `pow` would cost a third of a whole step.
@@ -186,5 +186,5 @@ def _rough_power(value: Array, exponent: float) -> Array:
     one = 0x3F800000
     bounded = jnp.where(value < 1e30, value, 1e30).astype(jnp.float32)
     logarithm = (jax.lax.bitcast_convert_type(bounded, jnp.int32) - one).astype(jnp.float32)
-    bits = (logarithm * exponent).astype(jnp.int32) + one
+    bits = (logarithm * exponent.astype(jnp.float32)).astype(jnp.int32) + one
     return jax.lax.bitcast_convert_type(bits, jnp.float32).astype(value.dtype)

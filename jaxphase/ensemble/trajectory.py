@@ -94,11 +94,7 @@ class Ensemble(eqx.Module):
             [BAD_INPUT, DIVERGED, STEP_LIMIT],
             RUNNING,
         )
-        review = self.observer.review(lane, inputs, status, self._rate(lane.t, y, self._terms(inputs, lane.t)))
-        if review.restart is None:
-            return review
-        again = self.begin(inputs)._replace(slack=review.lane.slack, memory=review.lane.memory)
-        return review._replace(lane=select(review.restart, again, review.lane))
+        return self.observer.review(lane, inputs, status, self._rate(lane.t, y, self._terms(inputs, lane.t)))
 
     def _cross_edge(self, lane: Lane, inputs: Inputs) -> Lane:
         def cross(y: Array, inputs: Inputs) -> Array:

@@ -10,9 +10,7 @@ from ..systems.arguments import brief
 
 @contextlib.contextmanager
 def execution(
-    *,
-    executor: concurrent.futures.Executor | None = None,
-    progress: bool | Callable[[int, int], object] | None = None,
+    *, executor: concurrent.futures.Executor | None = None, progress: bool | Callable[[int, int], object] | None = None
 ) -> Iterator[None]:
     """Choose, for the calls inside the `with` block, where chunks of points run and who sees the progress.
 
@@ -51,11 +49,10 @@ def _totalling(show: Callable[[int, int], object]) -> Callable[[int, int], None]
 def _bar() -> Iterator[Callable[[int, int], None]]:
     from tqdm.auto import tqdm  # slow to import, and it looks for a notebook
 
-    with tqdm(total=0, unit=" points", mininterval=0) as bar:
+    with tqdm(total=0, unit=" points", mininterval=0, miniters=0) as bar:
 
         def show(finished: int, total: int) -> None:
             bar.total = total
             bar.update(finished - bar.n)
-            bar.refresh()
 
         yield show

@@ -41,11 +41,7 @@ def hindmarsh_rose(**params: Any) -> Flow:
 def _fitzhugh_rinzel(t: Array, state: Array, p: dict) -> Array:
     V, w, y = state
     return jnp.array(
-        [
-            V - V**3 / 3 - w + y + p["I"],
-            p["delta"] * (p["a"] + V - p["b"] * w),
-            p["mu"] * (p["c"] - V - p["d"] * y),
-        ]
+        [V - V**3 / 3 - w + y + p["I"], p["delta"] * (p["a"] + V - p["b"] * w), p["mu"] * (p["c"] - V - p["d"] * y)]
     )
 
 

@@ -36,12 +36,7 @@ def _hodgkin_huxley(t: Array, state: Array, p: dict) -> Array:
     I_K = p["gK"] * n**4 * (V - p["VK"])
     I_L = p["gL"] * (V - p["VL"])
     return jnp.array(
-        [
-            (p["I"] - I_Na - I_K - I_L) / p["C"],
-            am * (1 - m) - bm * m,
-            ah * (1 - h) - bh * h,
-            an * (1 - n) - bn * n,
-        ]
+        [(p["I"] - I_Na - I_K - I_L) / p["C"], am * (1 - m) - bm * m, ah * (1 - h) - bh * h, an * (1 - n) - bn * n]
     )
 
 

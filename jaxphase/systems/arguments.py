@@ -79,8 +79,7 @@ def state_array(name: str, value: Any, states: Sequence[str]) -> AnyArray:
     array = real_array(name, value)
     if array.shape[-1:] != (len(states),):
         raise ValueError(
-            f"{name} must have shape (..., {len(states)}) for the states {', '.join(states)}; "
-            f"got shape {array.shape}"
+            f"{name} must have shape (..., {len(states)}) for the states {', '.join(states)}; got shape {array.shape}"
         )
     return array
 

@@ -10,16 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arguments import (
-    AnyArray,
-    brief,
-    finite_array,
-    finite_number,
-    float_dtype,
-    is_traced,
-    require_known,
-    require_type,
-)
+from .arguments import AnyArray, brief, finite_array, finite_number, float_dtype, is_traced, require_known, require_type
 from .functions import Keyed, keyed, pinned
 from .integrator import Integrator, overlay
 from .regions import Region, checked_region

@@ -1,0 +1,36 @@
+"""The `jaxphase` command."""
+
+import argparse
+import gc
+import sys
+from collections.abc import Sequence
+
+from ..version import __version__
+from . import cycle, isochrons, models, prc
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="jaxphase", description="Limit cycles, isochrons and phase response of oscillators."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxphase {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for module in (models, cycle, isochrons, prc):
+        name = module.__name__.rpartition(".")[2]
+        # Without abbreviations, a new option can't break a script that shortened an old one.
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    gc.freeze()  # the collector would otherwise walk all of JAX again and again while kernels are traced
+    try:
+        options.run(options)
+    except (ValueError, OSError, ImportError) as error:
+        print(f"jaxphase: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jaxphase: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,132 @@
+"""The options and the output that the commands share."""
+
+import argparse
+import difflib
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..cycles.cycle import LimitCycle
+from ..cycles.finding import limit_cycle
+from ..ensemble.status import UNCHECKED, Status
+from ..io.archive import save
+from ..io.atomic import replacing
+from ..models.catalogue import CATALOGUE
+from ..systems.arguments import require_known
+from ..systems.flow import Flow
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"expected a finite number, got {text!r}")
+    return value
+
+
+def assignment(text: str) -> tuple[str, float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    return name.strip(), number(value)
+
+
+def add_assignments(
+    parser: argparse.ArgumentParser, flag: str, metavar: str, text: str, kind: Any = assignment
+) -> None:
+    parser.add_argument(flag, type=kind, nargs="+", action="extend", default=[], metavar=metavar, help=text)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", help="a name from `jaxphase models`")
+    add_assignments(parser, "--set", "NAME=VALUE", "change parameters, as in --set I=2.1")
+    add_assignments(parser, "--freeze", "STATE=VALUE", "hold states fixed, for a fast subsystem")
+    add_assignments(parser, "--start", "STATE=VALUE", "change where the search for the cycle starts")
+    parser.add_argument("--observable", metavar="STATE", help="the state that sets the zero of phase")
+
+
+def add_output_argument(parser: argparse.ArgumentParser, default: str | None = "out") -> None:
+    text = f"the folder for the figure and the data (default: {default or 'write nothing'})"
+    parser.add_argument("--out", type=Path, default=default, metavar="FOLDER", help=text)
+
+
+def add_tolerance_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tol", type=number, default=1e-6, help="the phase error to aim for (default: 1e-6)")
+
+
+def built_in(name: str) -> Flow:
+    key = name.lower().replace("_", "-")
+    if key not in CATALOGUE:
+        close = [known for known in CATALOGUE if known.startswith(key)] or difflib.get_close_matches(key, CATALOGUE)
+        hint = f"did you mean {' or '.join(close)}?" if close else f"expected one of {', '.join(CATALOGUE)}"
+        raise ValueError(f"no model is named {name!r}; {hint}")
+    return CATALOGUE[key]()
+
+
+def chosen_model(options: argparse.Namespace) -> Flow:
+    system = built_in(options.model)
+    require_known("--set", dict(options.set), system.params, "parameter")
+    system = system.replace(**dict(options.set))
+    return system.freeze(**dict(options.freeze)) if options.freeze else system
+
+
+def find_cycle(system: Flow, options: argparse.Namespace) -> LimitCycle:
+    """Also checks the output folder, so that a wrong one is found before the work is done."""
+    require_known("--start", dict(options.start), system.states, "state")
+    if options.out is not None:
+        existing = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise ValueError(f"--out: {existing} is not a folder that can be written to")
+    start = dict(zip(system.states, np.asarray(system.start), strict=True)) | dict(options.start)
+    cycle = limit_cycle(system, options.observable, start=list(start.values()))
+    report("model", title(options))
+    report("period", f"{cycle.period:.12g}")
+    return cycle
+
+
+def title(options: argparse.Namespace) -> str:
+    changes = [f"{name} = {value:g}" for name, value in options.set]
+    changes += [f"{name} frozen at {value:g}" for name, value in options.freeze]
+    return ", ".join([options.model, *changes])
+
+
+def report(name: str, value: Any) -> None:
+    print(f"{name + ':':<13}{value}", flush=True)
+
+
+def report_points(status: Any) -> None:
+    codes = np.asarray(status)
+    report("points", codes.size)
+    report("failed", np.sum(codes > UNCHECKED))
+    for code, count in zip(*np.unique(codes[codes > UNCHECKED], return_counts=True), strict=True):
+        print(f"  {count} {Status(code).name}: {Status(code).advice}")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    from matplotlib.figure import Figure  # slow to import, and `models` doesn't draw
+
+    return Figure(figsize=(width, height), dpi=150, layout="constrained")
+
+
+def output_path(options: argparse.Namespace, system: Flow, suffix: str) -> Path:
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options.out / f"{system.name}{'-fast' * bool(options.freeze)}-{options.command}{suffix}"
+
+
+def write_data(options: argparse.Namespace, system: Flow, result: Any) -> None:
+    save(path := output_path(options, system, ".npz"), result)
+    report("data", path)
+
+
+def write_figure(options: argparse.Namespace, system: Flow, figure: "Figure") -> None:
+    with replacing(path := output_path(options, system, ".png")) as draft:
+        figure.savefig(draft)
+    report("figure", path)

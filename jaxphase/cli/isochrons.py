@@ -1,0 +1,91 @@
+"""Compute the phase over a region on an adaptive tree, and draw its isochrons."""
+
+import argparse
+import importlib.util
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import PointLimitError
+from ..io.meshes import save_mesh
+from ..io.progress import execution
+from ..isochrons.field import PhaseField, isochron_phases, phase_field
+from ..systems.arguments import require_known
+from ..systems.regions import as_section
+from . import common
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ISOCHRONS = {1: 20, 2: 100, 3: 6}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser)
+    text = "change the model's region, as in --region V=-2:2 n=-12:2 h=1.9; 1 to 3 ranges in all"
+    common.add_assignments(parser, "--region", "STATE=LOW:HIGH|VALUE", text, _region_entry)
+    parser.add_argument("--cells", type=int, help="root cells along each range (default: 200, 40 or 8 in 1-D to 3-D)")
+    parser.add_argument("--levels", type=int, default=3, help="how often a cell may be halved (default: 3)")
+    parser.add_argument("--isochrons", type=int, metavar="N", help="how many to draw (default: 100, or 6 in 3-D)")
+    parser.add_argument(
+        "--show", choices=("phase", "gradient", "spikes"), default="phase", help="what to colour by (default: phase)"
+    )
+    parser.add_argument("--mesh", action="store_true", help="also write the isochrons as .vtu, for ParaView")
+    common.add_tolerance_argument(parser)
+    common.add_output_argument(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    system = common.chosen_model(options)
+    given = dict(options.region)
+    require_known("--region", given, system.states, "state")
+    region = given if len(given) == len(system.states) else (system.view or {}) | given
+    dimension = len(as_section(region, system.states).labels)
+    thetas = isochron_phases("--isochrons", _ISOCHRONS[dimension] if options.isochrons is None else options.isochrons)
+    if dimension == 3 and options.show != "phase":
+        raise ValueError("--show is for a line or a plane, but the region has 3 ranges")
+    if options.mesh and importlib.util.find_spec("meshio") is None:
+        raise ValueError('--mesh needs meshio: install jaxphase with the extra "mesh"')
+    cycle = common.find_cycle(system, options)
+    try:
+        with execution(progress=True):
+            along = thetas if dimension == 3 else None
+            field = phase_field(cycle, region, options.cells, options.levels, along=along, tol=options.tol)
+    except PointLimitError as error:
+        if error.partial is not None:
+            common.write_data(options, system, error.partial)
+        raise
+    common.report_points(field.status)
+    common.write_data(options, system, field)
+    figure = _draw(field, thetas, options.show)
+    fixed = [f"{name} = {entry:g}" for name, entry in region.items() if not isinstance(entry, tuple)]
+    figure.suptitle(", ".join([common.title(options), *fixed]))
+    common.write_figure(options, system, figure)
+    if options.mesh:
+        save_mesh(path := common.output_path(options, system, ".vtu"), field.isochrons(thetas))
+        common.report("mesh", path)
+
+
+def _draw(field: PhaseField, thetas: np.ndarray, show: str) -> "Figure":
+    from .. import plot
+
+    figure, dimension = common.new_figure(8, 6.5), len(field.section.labels)
+    ax = figure.add_subplot(projection="3d" if dimension == 3 else None)
+    if dimension == 3:
+        plot.isochrons(field, thetas, smooth=5, ax=ax, colorbar=True)
+        plot.cycle(field.cycle, field, ax=ax, zorder=10)
+    else:
+        plot.field(field, show, ax=ax)
+    if dimension == 2:
+        # The phase's colours are dark around 0, and the other quantities' are dark where isochrons are sparse.
+        on_dark = np.abs(thetas) < (1.9 if show == "phase" else 4)
+        plot.isochrons(field, thetas[on_dark], ax=ax, color="white", linewidth=0.35, alpha=0.7)
+        plot.isochrons(field, thetas[~on_dark], ax=ax, color="black", linewidth=0.35, alpha=0.7)
+        plot.cycle(field.cycle, field, ax=ax, color="gold", linewidth=0.9)
+    return figure
+
+
+def _region_entry(text: str) -> tuple[str, float | tuple[float, float]]:
+    head, colon, high = text.partition(":")
+    name, low = common.assignment(head)
+    return name, (low, common.number(high)) if colon else low

@@ -1,0 +1,105 @@
+"""Compute the phase response: infinitesimal, to one size of kick or pulse, or over a range of sizes."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from ..cycles.cycle import LimitCycle, iprc, mesh_phases
+from ..io.progress import execution
+from ..response.curve import response_curve
+from ..response.surface import response_map
+from ..systems.arguments import positive_number, require_known
+from ..systems.regions import checked_range
+from ..systems.stimuli import Pulse
+from . import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser)
+    parser.add_argument("--state", help="the state that is perturbed (default: the first)")
+    sizes = parser.add_mutually_exclusive_group()
+    sizes.add_argument("--size", type=common.number, help="the response curve for a kick of this size")
+    sizes.add_argument(
+        "--sizes", type=common.number, nargs=2, metavar=("LOW", "HIGH"), help="the response map, and its best kicks"
+    )
+    parser.add_argument("--duration", type=common.number, help="a pulse of this length, with the size as amplitude")
+    parser.add_argument("--levels", type=int, help="how often a cell may be halved (default: 12, or 3 for a map)")
+    common.add_tolerance_argument(parser)
+    common.add_output_argument(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    system = common.chosen_model(options)
+    state = options.state or system.states[0]
+    require_known("--state", [state], system.states, "state")
+    finite = options.size is not None or options.sizes is not None
+    if not finite and (options.duration is not None or options.levels is not None):
+        raise ValueError("--duration and --levels need --size or --sizes")
+    if options.sizes is not None:
+        checked_range("--sizes", options.sizes)
+    unit = (
+        state if options.duration is None else Pulse(state, 1.0, 0.0, positive_number("--duration", options.duration))
+    )
+    cycle = common.find_cycle(system, options)
+    settings = {"tol": options.tol} | ({} if options.levels is None else {"levels": options.levels})
+    figure = common.new_figure(8, 7)
+    if options.sizes is not None:
+        _map(cycle, unit, options, settings, figure)
+    elif options.size is not None:
+        _curve(cycle, unit, state, options, settings, figure)
+    else:
+        _infinitesimal(cycle, state, options, figure)
+    kind = "kicks" if options.duration is None else f"pulses of length {options.duration:g}"
+    size = "" if options.size is None else f", size {options.size:g}"
+    figure.suptitle(f"{common.title(options)}: {kind} in {state}{size}")
+    common.write_figure(options, system, figure)
+
+
+def _infinitesimal(cycle: LimitCycle, state: str, options: argparse.Namespace, figure: Any) -> None:
+    from .. import plot
+
+    def response(theta: np.ndarray) -> np.ndarray:
+        return np.asarray(iprc(cycle, theta))[:, cycle.system.states.index(state)]
+
+    for name, sign in (("iPRC max", 1), ("iPRC min", -1)):
+        theta = mesh_phases(cycle, per_interval=8)
+        for _ in range(3):
+            peak = int(np.argmax(sign * response(theta)))
+            theta = np.linspace(theta[max(peak - 1, 0)], theta[min(peak + 1, len(theta) - 1)], 101)
+        common.report(name, f"{response(theta)[50]:.7g} at phase {theta[50]:.6f}")
+    common.write_data(options, cycle.system, cycle)
+    top, bottom = figure.subplots(2, sharex=True)
+    plot.cycle(cycle, state, ax=top).label_outer()
+    plot.iprc(cycle, state, ax=bottom)
+
+
+def _curve(cycle: LimitCycle, unit: Any, state: str, options: argparse.Namespace, settings: dict, figure: Any) -> None:
+    from .. import plot
+
+    if isinstance(unit, Pulse):
+        kick = Pulse(state, options.size, 0.0, unit.duration)
+    else:
+        kick = options.size * np.array([name == state for name in cycle.system.states])
+    with execution(progress=True):
+        curve = response_curve(cycle, kick, **settings)
+    common.report_points(curve.status)
+    common.report("resetting", "unresolved" if curve.type is None else f"type {curve.type}")
+    common.write_data(options, cycle.system, curve)
+    top, bottom = figure.subplots(2, sharex=True)
+    plot.cycle(cycle, state, ax=top).label_outer()
+    plot.response_curve(curve, ax=bottom)
+
+
+def _map(cycle: LimitCycle, unit: Any, options: argparse.Namespace, settings: dict, figure: Any) -> None:
+    from .. import plot
+
+    with execution(progress=True):
+        response = response_map(cycle, unit, tuple(options.sizes), **settings)
+    common.report_points(response.status)
+    common.write_data(options, cycle.system, response)
+    common.report("largest", response.largest_shift())
+    common.report("efficient", response.most_efficient())
+    top, bottom = figure.subplots(2, sharex=True)
+    plot.response_map(response, "shift", ax=top).label_outer()
+    plot.response_map(response, "efficiency", ax=bottom)

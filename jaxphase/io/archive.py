@@ -1,0 +1,80 @@
+"""`save` and `load`."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from ..errors import FileFormatError
+from ..systems.arguments import brief, is_traced, require_type
+from ..systems.flow import Flow
+from ..version import __version__
+from .atomic import replacing
+from .codec import RESULTS, decode, encode
+from .functions import WrongSystemError
+
+FORMAT_VERSION = 1
+_HEADER = "jaxphase"
+
+
+def save(path: str | os.PathLike, result: Any) -> None:
+    """Write a result, or a list of them, to an .npz file with the model's parameters and the settings.
+
+    The file holds plain arrays and one JSON text, and no pickle. It appears whole or not at all.
+    """
+    if not all(type(item) in RESULTS.values() for item in (result if isinstance(result, list) else [result])):
+        raise TypeError(f"result must be a jaxphase result or a list of them, got {brief(result)}")
+    if is_traced(result):
+        raise TypeError("result is being traced; save it outside jit, vmap and grad")
+    arrays: dict[str, Any] = {}
+    header = {"format": FORMAT_VERSION, "written_by": __version__, "result": encode(result, "", arrays)}
+    arrays[_HEADER] = np.array(json.dumps(header))
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load(path: str | os.PathLike, *, system: Flow | None = None) -> Any:
+    """Read what `save` wrote.
+
+    A file holds no code. Results of built-in models come back ready for more work. Those of your own model can
+    be read, cut into isochrons and plotted as they are; to integrate further, as in `refine`, pass the model.
+
+    Args:
+        path: The file.
+        system: The model that the result came from. Its field is checked and used with the saved parameters.
+
+    Raises:
+        errors.FileFormatError: if the file is damaged, foreign or in a newer format.
+    """
+    if system is not None:
+        require_type("system", system, Flow)
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                if _HEADER not in arrays:
+                    raise FileFormatError(f"{path} is an archive, but jaxphase didn't write it")
+                header = json.loads(str(arrays[_HEADER]))
+                if header["format"] > FORMAT_VERSION:
+                    raise FileFormatError(
+                        f"{path} is in format {header['format']}, from jaxphase {header.get('written_by')}; this "
+                        f"version reads up to format {FORMAT_VERSION}. Upgrade jaxphase."
+                    )
+                return decode(header["result"], arrays, system)
+        except FileFormatError:
+            raise
+        except WrongSystemError as error:
+            raise ValueError(f"system isn't the model that {path} was computed with: {error}") from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            KeyError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise FileFormatError(f"{path} is damaged, cut short or not a jaxphase result ({error!r})") from error

@@ -1,0 +1,130 @@
+"""Results as a JSON description and named arrays.
+
+The tags below and the classes' field names are the file format. Changing either needs a new format version
+and a migration in `archive.py`.
+"""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+from ..asymptotic.evaluation import Phase
+from ..asymptotic.settings import PhaseSettings
+from ..continuation.piecewise import Piecewise
+from ..cycles.cycle import LimitCycle
+from ..cycles.neighbourhood import Neighbourhood
+from ..ensemble.solving import Solution
+from ..isochrons.field import PhaseField
+from ..isochrons.isochron import Isochron
+from ..mesh.refinement import Criteria, Samples
+from ..mesh.tree import Tree
+from ..response.curve import ResponseCurve
+from ..response.search import BestKick
+from ..response.shifts import PhaseResponse
+from ..response.surface import ResponseMap
+from ..spiking.trains import Bursts, Spikes
+from ..systems.arguments import brief, read_only
+from ..systems.flow import Flow, Params
+from ..systems.functions import Keyed, keyed
+from ..systems.integrator import Integrator
+from ..systems.regions import Section
+from ..systems.stimuli import Kicks, Pulse, Waveform
+from . import functions
+
+RESULTS: dict[str, type] = {
+    "solution": Solution,
+    "spikes": Spikes,
+    "bursts": Bursts,
+    "limit_cycle": LimitCycle,
+    "phase": Phase,
+    "phase_field": PhaseField,
+    "isochron": Isochron,
+    "phase_response": PhaseResponse,
+    "response_curve": ResponseCurve,
+    "response_map": ResponseMap,
+    "best_kick": BestKick,
+}
+CLASSES: dict[str, type] = RESULTS | {
+    "flow": Flow,
+    "integrator": Integrator,
+    "pulse": Pulse,
+    "waveform": Waveform,
+    "kicks": Kicks,
+    "section": Section,
+    "piecewise": Piecewise,
+    "neighbourhood": Neighbourhood,
+    "phase_settings": PhaseSettings,
+    "criteria": Criteria,
+    "samples": Samples,
+    "tree": Tree,
+}
+_TAGS = {kind: tag for tag, kind in CLASSES.items()}
+
+
+def field_names(kind: type) -> dict[str, str]:
+    """The attribute behind each name in a file."""
+    return {field.name.lstrip("_"): field.name for field in dataclasses.fields(kind)}
+
+
+def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Describe `value`, and put its arrays into `arrays` under names that start with `path`."""
+
+    def within(name: Any, item: Any) -> Any:
+        return encode(item, f"{path}/{name}".lstrip("/"), arrays)
+
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        # A parameter's name can be any text, and a member of a zip file can't.
+        name = (
+            path if path not in arrays and path.replace("/", "_").isascii() and path.isprintable() else str(len(arrays))
+        )
+        arrays[name] = np.asarray(value)
+        return {"type": "array", "name": name, "jax": isinstance(value, jax.Array)}
+    if isinstance(value, list | tuple):
+        kind = "list" if isinstance(value, list) else "tuple"
+        return {"type": kind, "items": [within(index, item) for index, item in enumerate(value)]}
+    if isinstance(value, dict):
+        return {"type": "dict", "items": {name: within(name, item) for name, item in value.items()}}
+    if isinstance(value, diffrax.AbstractSolver):
+        return {"type": "solver", **functions.describe_solver(value)}
+    if isinstance(value, Keyed):
+        return {"type": "function", **functions.describe_function(value.function)}
+    if type(value) not in _TAGS:
+        raise TypeError(f"can't save {brief(value)}")
+    members = {name: within(name, getattr(value, member)) for name, member in field_names(type(value)).items()}
+    if isinstance(value, Flow):
+        members["field"] = functions.describe_field(value)
+    return {"type": _TAGS[type(value)], **members}
+
+
+def decode(node: Any, arrays: Any, system: Flow | None) -> Any:
+    if not isinstance(node, dict):
+        return node
+    match node["type"]:
+        case "array":
+            array = read_only(arrays[node["name"]])
+            return jax.device_put(array) if node["jax"] else array
+        case "list" | "tuple":
+            items = [decode(item, arrays, system) for item in node["items"]]
+            return items if node["type"] == "list" else tuple(items)
+        case "dict":
+            return {name: decode(item, arrays, system) for name, item in node["items"].items()}
+        case "solver":
+            return functions.restore_solver(node)
+        case "function":
+            return keyed(functions.Missing(node))
+    kind = CLASSES[node["type"]]
+    names = field_names(kind)
+    members = {name: decode(node[name], arrays, system) for name in names if (kind, name) != (Flow, "field")}
+    if kind is Flow:
+        members["params"] = Params(members["params"])
+        members["field"] = keyed(functions.restore_field(node["field"], members["states"], members["params"], system))
+    # Not through `__init__`, which takes what users type rather than what is stored.
+    result: Any = object.__new__(kind)
+    for name, member in names.items():
+        object.__setattr__(result, member, members[name])
+    return result

@@ -1,0 +1,94 @@
+"""What a file says about a function, whose code it never holds."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+
+from ..models.catalogue import CATALOGUE
+from ..systems.flow import Flow, FrozenField, evaluate
+from ..systems.functions import keyed
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Missing:
+    """Stands in for a user's function in a loaded result."""
+
+    record: dict
+
+    def __call__(self, *args: Any) -> NoReturn:
+        remedy = "pass the model to load as system=" if "probes" in self.record else "run the analysis again"
+        raise ValueError(f"the function {self.record['name']!r} is code, which files don't hold; {remedy}")
+
+
+def describe_function(function: Callable) -> dict:
+    if isinstance(function, Missing):
+        return function.record
+    return {"name": getattr(function, "__qualname__", type(function).__name__)}
+
+
+def describe_field(system: Flow) -> dict:
+    """A built-in model by name. Any other by a few of its values, by which it can be recognised later."""
+    if isinstance(system.field, Missing):
+        return system.field.record
+    function, freezes = system.field, []
+    while isinstance(function, FrozenField):
+        freezes.append([function.states, function.frozen])
+        function = function.whole.function
+    if system.name in CATALOGUE and CATALOGUE[system.name]().field is function:
+        return {"built_in": system.name, "freezes": freezes[::-1]}
+    centre = np.ones(len(system.states)) if system.start is None else system.start
+    probes = centre + (np.abs(centre) + 1e-3) * np.random.default_rng(0).uniform(0, 0.3, (4, len(centre)))
+    rates = _rates(system.field, probes, system.params)
+    return describe_function(function) | {"probes": probes.tolist(), "rates": rates.tolist()}
+
+
+def restore_field(record: dict, states: tuple[str, ...], params: dict, given: Flow | None) -> Callable:
+    if "built_in" in record:
+        function = CATALOGUE[record["built_in"]]().field
+        for all_states, frozen in record["freezes"]:
+            function = FrozenField(keyed(function), tuple(all_states), tuple(frozen))
+        return function
+    if given is None:
+        return Missing(record)
+    if given.states != states or set(given.params) != set(params):
+        raise WrongSystemError(f"its states were {', '.join(states)} and its parameters {', '.join(params) or 'none'}")
+    rates, expected = _rates(given.field, np.array(record["probes"]), params), np.array(record["rates"])
+    if not np.allclose(rates, expected, rtol=1e-9, atol=1e-12 * np.abs(np.nan_to_num(expected)).max(), equal_nan=True):
+        raise WrongSystemError("its field gave other values")
+    return given.field
+
+
+class WrongSystemError(Exception):
+    """The model offered to `load` isn't the saved one."""
+
+
+def describe_solver(solver: diffrax.AbstractSolver) -> dict:
+    return {"name": type(solver).__name__, "settings": repr(solver), "plain": _plain(type(solver).__name__) == solver}
+
+
+def restore_solver(record: dict) -> diffrax.AbstractSolver | None:
+    solver = _plain(record["name"])
+    if not record["plain"] or solver is None:
+        warnings.warn(
+            f"the result was computed with {record['settings']}; further work on it will use "
+            f"{'the default solver' if solver is None else record['name'] + '()'}",
+            stacklevel=2,
+        )
+    return solver
+
+
+def _plain(name: str) -> diffrax.AbstractSolver | None:
+    kind = getattr(diffrax, name, None)
+    try:
+        return kind() if isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver) else None
+    except TypeError:
+        return None
+
+
+def _rates(field: Callable, states: np.ndarray, params: dict) -> np.ndarray:
+    return np.array([evaluate(field, jnp.zeros(()), jnp.asarray(y), params) for y in states])

@@ -1,0 +1,1 @@
+"""The phase over a region, and its level sets."""

@@ -1,0 +1,199 @@
+"""`phase_field`."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..asymptotic.evaluation import compute_phases
+from ..asymptotic.settings import PhaseSettings, phase_settings
+from ..cycles.cycle import LimitCycle
+from ..ensemble.status import PointResult, tally
+from ..mesh import refinement
+from ..mesh.level_sets import level_sets, smoothed
+from ..mesh.refinement import MAX_POINTS, Criteria, Evaluate, Samples, checked_cells, checked_criteria
+from ..mesh.simplices import simplices
+from ..mesh.slopes import mesh_gradient
+from ..spiking.rhythm import spikes_left
+from ..systems.angles import TURN, wrap
+from ..systems.arguments import finite_array, read_only, require_type, whole_number
+from ..systems.regions import Region, Section, as_section, coordinates_at, states_at
+from .isochron import Isochron
+
+_ROOT_CELLS = {1: 200, 2: 40, 3: 8}
+
+
+class PhaseField(PointResult):
+    """The phase at the corners and centres of an adaptive tree's cells.
+
+    Attributes:
+        points: The states, of shape `(points, n)`.
+        coordinates: The same points in the region's coordinates, of shape `(points, d)`.
+        theta, status, ok, gradient: As from `phase`.
+        section: The region.
+        cycle, settings, criteria: What the field was computed from.
+    """
+
+    points: np.ndarray
+    cycle: LimitCycle
+    section: Section
+    settings: PhaseSettings = eqx.field(static=True)
+    criteria: Criteria = eqx.field(static=True)
+    _samples: Samples
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self._samples.columns["angle"]
+
+    @property
+    def status(self) -> np.ndarray:
+        return self._samples.columns["status"]
+
+    @property
+    def gradient(self) -> np.ndarray | None:
+        return self._samples.columns.get("gradient")
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return coordinates_at(self.section.ranges, self._samples.fractions)
+
+    def isochrons(self, thetas: Any = 20, *, smooth: int = 0) -> list[Isochron]:
+        """One `Isochron` for each phase, with holes where points failed or the phase is unresolved.
+
+        Args:
+            thetas: Phases, or an integer for that many evenly spaced ones that include 0.
+            smooth: Passes of smoothing for surfaces. It is for display, and moves vertices off the isochron.
+        """
+        levels, smooth = isochron_phases("thetas", thetas), whole_number("smooth", smooth, least=0)
+        if smooth and len(self.section.labels) != 3:
+            raise ValueError("smooth is for surfaces, but this region has fewer than 3 ranges")
+        found = []
+        surfaces = level_sets(self.coordinates, self.theta, field_simplices(self), levels)
+        for theta, surface in zip(levels, surfaces, strict=True):
+            vertices, facets = smoothed(surface, smooth) if smooth else surface
+            arrays = map(read_only, (states_at(self.section, vertices), vertices, facets))
+            found.append(Isochron(float(theta), *arrays))
+        return found
+
+    def refine(
+        self,
+        levels: int | None = None,
+        *,
+        max_jump: float | None = None,
+        max_error: float | None = None,
+        along: Any = None,
+        max_points: int = MAX_POINTS,
+    ) -> "PhaseField":
+        """A finer field that computes only the points it lacks. A criterion left out stays as it is."""
+        along = None if along is None else isochron_phases("along", along)
+        criteria = self.criteria.tightened(levels=levels, max_jump=max_jump, max_error=max_error, along=along)
+        return _grow(
+            *(self.cycle, self.section, self.settings, criteria, self.gradient is not None),
+            lambda evaluate: refinement.refine(self._samples, evaluate, criteria, max_points),
+        )
+
+    def mesh_gradient(self) -> np.ndarray:
+        """The phase's gradient along the region's coordinates, of shape `(points, d)`, from the values at hand.
+
+        It needs no integration, but it can't see a slope steeper than about pi across the finest cell.
+        """
+        return mesh_gradient(self.coordinates, self.theta, field_simplices(self))
+
+    def spikes_left(self, *, threshold: tuple[str, float] | None = None, gap: float | None = None) -> np.ndarray:
+        """For each point, the spikes that come before the first silence longer than `gap`; NaN if it has no phase.
+
+        Args:
+            threshold: `(state, level)`. By default the model's `spike_threshold`.
+            gap: By default, between the cycle's longest interval within a burst and its silence.
+        """
+        return spikes_left(self.cycle, self.settings, np.where(self.ok[:, None], self.points, np.nan), threshold, gap)
+
+    def __repr__(self) -> str:
+        return f"PhaseField({', '.join(self.section.labels)}; {self.criteria.levels} levels: {tally(self.status)})"
+
+
+def phase_field(
+    cycle: LimitCycle,
+    region: Region | Section | None = None,
+    cells: int | tuple[int, ...] | None = None,
+    levels: int = 3,
+    *,
+    max_jump: float | None = None,
+    max_error: float | None = None,
+    along: Any = None,
+    gradient: bool = False,
+    max_points: int = MAX_POINTS,
+    **options: Any,
+) -> PhaseField:
+    """The phase over a line, plane or box, on a graded tree that is finest where the phase is steep.
+
+    The method is that of Mauroy, Rhoads, Moehlis and Mezić, "Global isochrons and phase sensitivity of bursting
+    neurons", Appendix A. A cell with both failed and good points is split too, which sharpens the basin's edge.
+
+    Args:
+        cycle: From `limit_cycle`.
+        region: A range or a value for each state, with 1 to 3 ranges, or a `Section`. By default the model's view.
+        cells: The root cells along each range, or along all. By default 200, 40 or 8 in 1, 2 or 3 dimensions.
+        levels: How often a cell may be halved.
+        max_jump: Split a cell if the phase changes by more than this along an edge. By default 1 radian.
+        max_error: Split a cell if its centre differs by more than this from its corners' mean. By default 0.1.
+        along: Split only the cells that these isochrons cross: phases, or their number as for `isochrons`.
+            The two limits above then default to 0.
+        gradient: Also compute the gradient at every point, by autodiff.
+        max_points: The limit past which `errors.PointLimitError` is raised.
+        **options: `tol`, `method`, `horizon`, `max_periods`, `verify` and `integrator`, as for `phase`.
+    """
+    settings = phase_settings(cycle, **options)
+    require_type("gradient", gradient, bool)
+    if region is None and cycle.system.view is None:
+        raise ValueError("region is needed, since the model has no view: give a range or a value for each state")
+    section = as_section(cycle.system.view if region is None else region, cycle.system.states)
+    dimension = len(section.labels)
+    roots = checked_cells(_ROOT_CELLS[dimension] if cells is None else cells, dimension)
+    jump, error = (1.0, 0.1) if along is None else (0.0, 0.0)
+    criteria = checked_criteria(
+        levels,
+        jump if max_jump is None else max_jump,
+        error if max_error is None else max_error,
+        None if along is None else isochron_phases("along", along),
+    )
+    return _grow(
+        *(cycle, section, settings, criteria, gradient),
+        lambda evaluate: refinement.sample(roots, evaluate, criteria, max_points),
+    )
+
+
+def isochron_phases(name: str, thetas: Any) -> np.ndarray:
+    if isinstance(thetas, numbers.Integral):
+        count = whole_number(f"{name}, as a number of isochrons,", thetas, least=1)
+        return np.sort(wrap(TURN * np.arange(count) / count))
+    return wrap(finite_array(name, thetas).ravel())
+
+
+def field_simplices(field: PhaseField) -> np.ndarray:
+    return simplices(field._samples.tree, field._samples.keys)
+
+
+def _grow(
+    cycle: LimitCycle,
+    section: Section,
+    settings: PhaseSettings,
+    criteria: Criteria,
+    gradient: bool,
+    run: Callable[[Evaluate], Samples],
+) -> PhaseField:
+    def states(fractions: np.ndarray) -> np.ndarray:
+        return states_at(section, coordinates_at(section.ranges, fractions))
+
+    def evaluate(fractions: np.ndarray) -> dict[str, np.ndarray]:
+        outputs = compute_phases(cycle, states(fractions), settings, gradient=gradient)
+        columns = {"angle": outputs["theta"], "status": outputs["status"]}
+        return columns | {"gradient": outputs["jacobian"]} if gradient else columns
+
+    def field(samples: Samples) -> PhaseField:
+        return PhaseField(read_only(states(samples.fractions)), cycle, section, settings, criteria, samples)
+
+    with refinement.partial_as(field):
+        return field(run(evaluate))

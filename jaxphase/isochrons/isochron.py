@@ -1,0 +1,33 @@
+"""One level set of a phase field."""
+
+import equinox as eqx
+import numpy as np
+
+from ..mesh.level_sets import polylines
+
+
+class Isochron(eqx.Module):
+    """The states of one phase within a field's region: points on a line, curves in a plane, a surface in a box.
+
+    Attributes:
+        theta: The phase.
+        points: Its vertices as states, of shape `(vertices, n)`.
+        coordinates: The same vertices in the region's coordinates, of shape `(vertices, d)`.
+        facets: Indices of vertices, of shape `(facets, d)`: single points, segments, or triangles whose normals
+            point towards later phases.
+    """
+
+    theta: float
+    points: np.ndarray
+    coordinates: np.ndarray
+    facets: np.ndarray
+
+    @property
+    def curves(self) -> list[np.ndarray]:
+        """In a plane, the segments joined into polylines of states. A closed one repeats its first state."""
+        if self.facets.shape[1] != 2:
+            raise ValueError(f"curves exist in a plane, but this region has {self.facets.shape[1]} ranges; use points")
+        return [self.points[run] for run in polylines(self.facets)]
+
+    def __repr__(self) -> str:
+        return f"Isochron(theta {self.theta:.4g}: {len(self.points)} vertices)"

@@ -1,0 +1,22 @@
+"""The built-in models by name, for the command line and for saved files."""
+
+import functools
+from collections.abc import Callable
+
+from ..systems.flow import Flow
+from .bursters import fitzhugh_rinzel, hindmarsh_rose
+from .conductance import hodgkin_huxley, plant
+from .morris_lecar_family import KINDS, morris_lecar
+from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
+
+CATALOGUE: dict[str, Callable[[], Flow]] = {
+    "hindmarsh-rose": hindmarsh_rose,
+    "fitzhugh-rinzel": fitzhugh_rinzel,
+    **{f"morris-lecar-{kind}": functools.partial(morris_lecar, kind) for kind in KINDS},
+    "plant": plant,
+    "hodgkin-huxley": hodgkin_huxley,
+    "fitzhugh-nagumo": fitzhugh_nagumo,
+    "van-der-pol": van_der_pol,
+    "stuart-landau": stuart_landau,
+    "lorenz": lorenz,
+}

@@ -1,0 +1,96 @@
+"""Axes, colours and labels that the figures share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.tri import Triangulation
+
+from ..ensemble.status import UNCHECKED, Status
+from ..systems.arguments import brief
+
+PHASE_TICKS = np.pi * np.linspace(-1, 1, 5), [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"]
+_FAILURE_COLOURS = {Status.AT_REST: "0.6", Status.NOT_CONVERGED: "khaki", Status.TOO_SENSITIVE: "limegreen"}
+
+
+def axes_for(ax: Axes | None, dimension: int = 2) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt  # only now, so that a caller with its own axes needs no backend
+
+        return plt.figure(layout="constrained").add_subplot(projection="3d" if dimension == 3 else None)
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be Matplotlib axes, got {brief(ax)}")
+    if (ax.name == "3d") != (dimension == 3):
+        raise ValueError(f"ax must {'' if dimension == 3 else 'not '}have projection='3d' for this figure")
+    return ax
+
+
+def with_defaults(defaults: dict, style: dict) -> dict:
+    """The caller's style wins, also where it uses an alias such as `lw`."""
+    return defaults | normalize_kwargs(style, Line2D)
+
+
+def label_axes(ax: Any, labels: Sequence[str]) -> None:
+    """State names are the user's text, so a dollar sign in one stays a dollar sign."""
+    for name, label in zip("xyz", labels, strict=False):
+        getattr(ax, f"set_{name}label")(label, parse_math=False)
+
+
+def phase_axis(axis: Any, label: str = "phase") -> None:
+    axis.set_ticks(*PHASE_TICKS)
+    axis.set_label_text(label)
+
+
+def broken_at_wraps(x: np.ndarray, angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A graph with gaps in place of the jumps from pi to -pi."""
+    wraps = np.flatnonzero(np.abs(np.diff(angle)) > np.pi) + 1
+    return np.insert(x, wraps, np.nan), np.insert(angle, wraps, np.nan)
+
+
+def phase_colours(cmap: str = "twilight") -> ScalarMappable:
+    return ScalarMappable(Normalize(-np.pi, np.pi), mpl.colormaps[cmap])
+
+
+def add_colourbar(ax: Any, colours: ScalarMappable, label: str, ticks: tuple | None = None) -> None:
+    bar = ax.figure.colorbar(colours, ax=ax, label=label, **({"shrink": 0.7, "pad": 0.1} if ax.name == "3d" else {}))
+    if ticks is not None:
+        bar.set_ticks(ticks[0], labels=ticks[1])
+
+
+def shade(
+    ax: Any,
+    places: np.ndarray,
+    triangles: np.ndarray,
+    values: np.ndarray,
+    status: np.ndarray,
+    colours: ScalarMappable,
+    *,
+    smooth: bool = True,
+) -> None:
+    """Colour the triangles by `values`, and those with a failed corner by the kind of failure."""
+
+    def mesh(where: np.ndarray) -> Triangulation:
+        return Triangulation(places[:, 0], places[:, 1], triangles[where])
+
+    whole = np.isfinite(values)[triangles].all(axis=1)
+    style = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
+    if whole.any() and smooth:
+        # Gouraud shading blends colours, not values, so it has no seam where the phase wraps.
+        ax.tripcolor(mesh(whole), np.nan_to_num(values), shading="gouraud", **style)
+    elif whole.any():
+        ax.tripcolor(mesh(whole), facecolors=np.median(values[triangles[whole]], axis=1), **style)
+    worst, legend = status[triangles].max(axis=1), []
+    for code in map(Status, np.unique(worst[worst > UNCHECKED])):
+        colour = _FAILURE_COLOURS.get(code, "darkorange")
+        flat = mpl.colors.ListedColormap([colour])
+        ax.tripcolor(mesh(worst == code), facecolors=np.zeros(np.sum(worst == code)), cmap=flat, rasterized=True)
+        legend.append(Patch(color=colour, label=code.name.lower().replace("_", " ")))
+    if legend:
+        ax.legend(handles=legend, loc="lower right", fontsize="small").set_zorder(10)

@@ -1,0 +1,69 @@
+"""The cycle and its infinitesimal phase response."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..cycles.cycle import LimitCycle, at_phase, mesh_phases
+from ..isochrons.field import PhaseField
+from ..systems.arguments import require_known, require_type
+from ..systems.regions import projected
+from .canvas import axes_for, label_axes, phase_axis, with_defaults
+
+
+def cycle(
+    cycle: LimitCycle, onto: str | Sequence[str] | PhaseField | None = None, *, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw a limit cycle.
+
+    Args:
+        cycle: From `limit_cycle`.
+        onto: One state, to draw it against phase; two or three states; or a field, to project the cycle onto
+            its region. By default the first two states.
+        ax: Where to draw.
+        **style: Passed to Matplotlib's `plot`.
+    """
+    require_type("cycle", cycle, LimitCycle)
+    theta, states = mesh_phases(cycle, per_interval=8), cycle.system.states
+    path = at_phase(cycle, cycle._states, theta)
+    if isinstance(onto, PhaseField):
+        if len(onto.section.labels) == 1 or onto.cycle.system.states != states:
+            raise ValueError("onto must be a field over a plane or a box, with the cycle's states")
+        labels, path = onto.section.labels, projected(onto.section, path)
+        defaults = {"color": "black", "linewidth": 1.0, "linestyle": "-" if len(labels) == len(states) else "--"}
+    else:
+        labels = states[:2] if onto is None else (onto,) if isinstance(onto, str) else tuple(onto)
+        require_known("onto", labels, states, "state")
+        if not 1 <= len(labels) <= 3:
+            raise ValueError(f"onto must name 1, 2 or 3 states, got {len(labels)}")
+        path, defaults = path[:, [states.index(name) for name in labels]], {"linewidth": 1.0}
+    axes = axes_for(ax, len(labels))
+    if len(labels) == 1:
+        return _against_phase(axes, theta, path[:, 0], labels[0], defaults, style)
+    if isinstance(onto, PhaseField) and len(labels) == 3:
+        # Matplotlib doesn't clip lines to a 3-D box.
+        low, high = onto.section.ranges.T
+        path[~np.all((low <= path) & (path <= high), axis=1)] = np.nan
+    axes.plot(*path.T, **with_defaults(defaults, style))
+    label_axes(axes, labels)
+    return axes
+
+
+def iprc(cycle: LimitCycle, state: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the infinitesimal phase response to kicks in `state`, by default the first."""
+    require_type("cycle", cycle, LimitCycle)
+    state = cycle.system.states[0] if state is None else state
+    require_known("state", [state], cycle.system.states, "state")
+    theta = mesh_phases(cycle, per_interval=8)
+    response = at_phase(cycle, cycle._gradient, theta)[:, cycle.system.states.index(state)]
+    return _against_phase(axes_for(ax), theta, response, f"iPRC in {state}", {"linewidth": 1.0}, style)
+
+
+def _against_phase(ax: Axes, theta: np.ndarray, values: np.ndarray, label: str, defaults: dict, style: dict) -> Axes:
+    ax.plot(theta, values, **with_defaults(defaults, style))
+    label_axes(ax, ("", label))
+    phase_axis(ax.xaxis)
+    ax.set_xlim(-np.pi, np.pi)
+    return ax

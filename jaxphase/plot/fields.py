@@ -1,0 +1,132 @@
+"""Phase fields and their isochrons."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import BoundaryNorm, LightSource, Normalize, to_rgba
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from ..isochrons.field import PhaseField, field_simplices
+from ..isochrons.isochron import Isochron
+from ..mesh.level_sets import polylines
+from ..systems.arguments import require_known, require_type
+from .canvas import (
+    PHASE_TICKS,
+    add_colourbar,
+    axes_for,
+    broken_at_wraps,
+    label_axes,
+    phase_colours,
+    shade,
+    with_defaults,
+)
+
+
+def field(field: PhaseField, show: str = "phase", *, ax: Axes | None = None, colorbar: bool = True) -> Axes:
+    """Draw a field over a line as a graph, or over a plane in colour, with failed points marked by cause.
+
+    Args:
+        field: From `phase_field`.
+        show: "phase"; "gradient" for ln |gradient|, by autodiff if the field has it and else from the mesh; or
+            "spikes" for the spikes left in the burst.
+        ax: Where to draw.
+        colorbar: Whether to add one.
+    """
+    require_type("field", field, PhaseField)
+    require_known("show", [show], ("phase", "gradient", "spikes"), "quantity")
+    if len(field.section.labels) == 3:
+        raise ValueError("a field over a box can't be coloured in; draw its surfaces with plot.isochrons")
+    values, label, colours, ticks = _quantity(field, show)
+    axes = axes_for(ax)
+    if len(field.section.labels) == 1:
+        x = field.coordinates[:, 0]
+        axes.plot(*(broken_at_wraps(x, values) if show == "phase" else (x, values)), linewidth=1.0)
+        axes.set_ylabel(label)
+    else:
+        shade(axes, field.coordinates, field_simplices(field), values, field.status, colours, smooth=show != "spikes")
+        if colorbar:
+            add_colourbar(axes, colours, label, ticks)
+    return _frame(axes, field)
+
+
+def isochrons(
+    field: PhaseField,
+    thetas: Any = 20,
+    *,
+    smooth: int = 0,
+    ax: Axes | None = None,
+    colorbar: bool = False,
+    **style: Any,
+) -> Axes:
+    """Draw isochrons as points on a line, curves in a plane or surfaces in a box, coloured by phase.
+
+    Args:
+        field: From `phase_field`.
+        thetas, smooth: As for `field.isochrons`.
+        ax: Where to draw.
+        colorbar: Whether to add one.
+        **style: Such as `color`, `linewidth` or `alpha`.
+    """
+    require_type("field", field, PhaseField)
+    found, dimension = field.isochrons(thetas, smooth=smooth), len(field.section.labels)
+    # Twilight's white end would vanish on a white page.
+    axes, colours = axes_for(ax, dimension), phase_colours("hsv")
+    styles = [
+        with_defaults({"color": colours.to_rgba(np.array(item.theta)), "linewidth": 0.7}, style) for item in found
+    ]
+    if dimension == 3:
+        _surfaces(axes, field, found, styles)
+    for isochron, look in zip(found, styles, strict=True):
+        if dimension == 2:
+            axes.add_collection(
+                LineCollection([isochron.coordinates[run] for run in polylines(isochron.facets)], **look)
+            )
+        elif dimension == 1:
+            axes.plot(isochron.coordinates[:, 0], np.full(len(isochron.points), isochron.theta), ".", **look)
+            axes.set_ylabel("phase")
+    if colorbar:
+        add_colourbar(axes, colours, "phase", PHASE_TICKS)
+    return _frame(axes, field)
+
+
+def _quantity(field: PhaseField, show: str) -> tuple[np.ndarray, str, ScalarMappable, tuple | None]:
+    if show == "phase":
+        return field.theta, "phase", phase_colours(), PHASE_TICKS
+    if show == "spikes":
+        counts = field.spikes_left()
+        most = int(np.nan_to_num(counts).max())
+        steps = np.arange(0, most + 1, 1 + most // 15)
+        colours = ScalarMappable(BoundaryNorm(np.arange(most + 2) - 0.5, 256) if most < 256 else Normalize(), "turbo")
+        return counts, "spikes left in the burst", colours, (steps, list(map(str, steps)))
+    gradient = field.mesh_gradient() if field.gradient is None else field.gradient
+    logarithm = np.log(np.maximum(np.linalg.norm(gradient, axis=1), 1e-300))
+    known = logarithm[np.isfinite(logarithm)]
+    limits = np.quantile(known, [0.02, 0.999]) if len(known) else (0, 1)
+    return logarithm, r"$\ln\,\|\nabla\Theta\|$", ScalarMappable(Normalize(*limits), "magma"), None
+
+
+def _surfaces(ax: Any, field: PhaseField, found: list[Isochron], styles: list[dict]) -> None:
+    """One collection for all, so that Matplotlib sorts the triangles of different surfaces by depth together."""
+    triangles = np.concatenate([item.coordinates[item.facets] for item in found])
+    if not len(triangles):
+        return
+    base = [to_rgba(look["color"], look.get("alpha")) for look in styles]
+    colours = np.repeat(base, [len(item.facets) for item in found], axis=0)
+    # Lit in the box as drawn, whatever the states' units, and alike from both sides.
+    unit = triangles / np.ptp(field.section.ranges, axis=1)
+    normals = np.cross(unit[:, 1] - unit[:, 0], unit[:, 2] - unit[:, 0])
+    facing = np.abs(normals @ LightSource(160, 50).direction) / (np.linalg.norm(normals, axis=1) + 1e-300)
+    colours[:, :3] *= 0.45 + 0.55 * facing[:, None]
+    ax.add_collection3d(
+        Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)
+    )
+
+
+def _frame(ax: Any, field: PhaseField) -> Axes:
+    label_axes(ax, field.section.labels)
+    for name, limits in zip("xyz", field.section.ranges, strict=False):
+        getattr(ax, f"set_{name}lim")(*limits)
+    return ax

@@ -1,0 +1,86 @@
+"""Responses to finite perturbations."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import SymLogNorm
+
+from ..mesh.simplices import simplices
+from ..response.shifts import PhaseResponse
+from ..response.surface import ResponseMap
+from ..systems.angles import wrap
+from ..systems.arguments import require_known, require_type
+from .canvas import (
+    PHASE_TICKS,
+    add_colourbar,
+    axes_for,
+    broken_at_wraps,
+    phase_axis,
+    phase_colours,
+    shade,
+    with_defaults,
+)
+
+
+def response_curve(response: PhaseResponse, show: str = "shift", *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw a response against the phase of the kick. Failed kicks leave gaps.
+
+    Args:
+        response: From `response_curve`, or from `phase_response` for one row of phases.
+        show: "shift", "new phase", or "spikes" for the spikes added.
+        ax: Where to draw.
+        **style: Passed to Matplotlib's `plot`.
+    """
+    require_type("response", response, PhaseResponse)
+    require_known("show", [show], ("shift", "new phase", "spikes"), "quantity")
+    if np.ndim(response.shift) != 1:
+        raise ValueError(f"response must be for one row of phases, got shape {np.shape(response.shift)}")
+    theta = np.asarray(response.theta)
+    theta = np.where(np.abs(theta) <= np.pi, theta, wrap(theta))
+    values = np.asarray(response.spikes_added() if show == "spikes" else response.shift)
+    order = np.argsort(theta, kind="stable")
+    theta, values = theta[order], (wrap(theta + values) if show == "new phase" else values)[order]
+    axes = axes_for(ax)
+    graph = (theta, values) if show == "spikes" else broken_at_wraps(theta, values)
+    axes.plot(*graph, **with_defaults({"linewidth": 1.0}, style))
+    axes.set(xlim=(-np.pi, np.pi), ylabel={"shift": "phase shift", "spikes": "spikes added"}.get(show, show))
+    phase_axis(axes.xaxis)
+    if show == "spikes":
+        axes.yaxis.get_major_locator().set_params(integer=True)
+    return axes
+
+
+def response_map(
+    response: ResponseMap, show: str = "shift", *, x: str = "arclength", ax: Axes | None = None, colorbar: bool = True
+) -> Axes:
+    """Draw a response over the cycle and the kick's size.
+
+    Args:
+        response: From `response_map`.
+        show: "shift", or "efficiency" on a scale that is logarithmic for large values.
+        x: "arclength", which gives the spikes room, or "phase".
+        ax: Where to draw.
+        colorbar: Whether to add one.
+    """
+    require_type("response", response, ResponseMap)
+    require_known("show", [show], ("shift", "efficiency"), "quantity")
+    require_known("x", [x], ("arclength", "phase"), "axis")
+    if show == "shift":
+        values, label, colours, ticks = (response.shift, "phase shift", phase_colours("twilight_shifted"), PHASE_TICKS)
+    else:
+        values, label, ticks = response.efficiency, "efficiency: shift / size", None
+        top = np.abs(np.nan_to_num(values)).max() or 1.0
+        colours = ScalarMappable(SymLogNorm(10 ** np.floor(np.log10(top / 30)), vmin=-top, vmax=top), "RdBu_r")
+    axes, samples = axes_for(ax), response._samples
+    places = np.column_stack([response.arclength if x == "arclength" else response.theta, response.size])
+    shade(axes, places, simplices(samples.tree, samples.keys), values, response.status, colours)
+    axes.set(xlim=(places[:, 0].min(), places[:, 0].max()), ylim=response.sizes, ylabel="size")
+    if x == "phase":
+        phase_axis(axes.xaxis)
+    else:
+        axes.set_xlabel(r"share of the cycle's length from phase $-\pi$")
+    if colorbar:
+        add_colourbar(axes, colours, label, ticks)
+    return axes

@@ -1,0 +1,22 @@
+"""Spike rasters."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..spiking.trains import Spikes
+from ..systems.arguments import require_type
+from .canvas import axes_for, with_defaults
+
+
+def spikes(spikes: Spikes, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw a raster, with one row for each trajectory. `style` is passed to Matplotlib's `plot`."""
+    require_type("spikes", spikes, Spikes)
+    times = np.asarray(spikes.times).reshape(np.size(spikes.count), np.shape(spikes.times)[-1])
+    rows, columns = np.nonzero(~np.isnan(times))
+    axes = axes_for(ax)
+    axes.plot(times[rows, columns], rows, **with_defaults({"linestyle": "", "marker": "|", "color": "black"}, style))
+    axes.set(xlabel="time", ylabel="trajectory")
+    axes.yaxis.get_major_locator().set_params(integer=True)
+    return axes

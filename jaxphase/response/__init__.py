@@ -1,0 +1,1 @@
+"""The phase shift that a finite perturbation causes."""

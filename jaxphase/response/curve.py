@@ -1,0 +1,65 @@
+"""`response_curve`."""
+
+from typing import Any
+
+import numpy as np
+
+from ..asymptotic.settings import phase_settings
+from ..cycles.cycle import LimitCycle
+from ..ensemble.status import tally
+from ..mesh import refinement
+from ..systems.angles import TURN, wrap
+from .axes import Arclength, single_kick
+from .shifts import PhaseResponse, compute_shifts
+
+
+class ResponseCurve(PhaseResponse):
+    """A `PhaseResponse` to one kick at rising phases from -pi to pi, densest where the shift is steep."""
+
+    @property
+    def type(self) -> int | None:
+        """The type of resetting: how often the new phase winds round as the old one does once.
+
+        1 is weak resetting and 0 is strong. None if the curve can't tell, because a kick failed or the shift
+        still jumps by over a quarter turn between neighbours at the finest level.
+        """
+        changes = wrap(np.diff(np.asarray(self.shift)))
+        return 1 + round(changes.sum() / TURN) if np.all(np.abs(changes) < TURN / 4) else None
+
+    def __repr__(self) -> str:
+        kind = "type unresolved" if self.type is None else f"type {self.type}"
+        return f"ResponseCurve({kind}: {tally(self.status)})"
+
+
+def response_curve(
+    cycle: LimitCycle,
+    kick: Any,
+    *,
+    cells: int = 200,
+    levels: int = 12,
+    max_jump: float = 0.1,
+    max_error: float = 0.01,
+    **options: Any,
+) -> ResponseCurve:
+    """The phase response to one kick or stimulus all round the cycle, and its type of resetting.
+
+    Args:
+        cycle: From `limit_cycle`.
+        kick: As for `phase_response`, with no batch axes.
+        cells: The root cells, which are evenly spaced along the cycle's length.
+        levels, max_jump, max_error: As for `phase_field`, applied to the shift.
+        **options: `tol`, `method`, `horizon`, `max_periods`, `verify` and `integrator`, as for `phase`.
+    """
+    settings = phase_settings(cycle, **options)
+    kick, along = single_kick("kick", kick, cycle), Arclength.of(cycle)
+    criteria = refinement.checked_criteria(levels, max_jump, max_error)
+
+    def evaluate(fractions: np.ndarray) -> dict[str, np.ndarray]:
+        return compute_shifts(cycle, along.phase_at(fractions[:, 0]), kick, settings)
+
+    def curve(samples: refinement.Samples) -> ResponseCurve:
+        columns, theta = samples.columns, along.phase_at(samples.fractions[:, 0])
+        return ResponseCurve(columns["angle"], theta, columns["status"], columns["time"], kick, cycle, settings)
+
+    with refinement.partial_as(curve):
+        return curve(refinement.sample(refinement.checked_cells(cells, 1), evaluate, criteria, refinement.MAX_POINTS))

@@ -1,0 +1,101 @@
+"""The observer that finds upward crossings of a threshold.
+
+A step that holds a crossing, or that might hide one in a peak or a trough, is refused and bisected. So spike
+times are as accurate as the steps, and a spike that barely clears the threshold isn't stepped over.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..ensemble.observer import Inputs, Lane, Observer, Review
+from ..ensemble.state import State, join
+from ..ensemble.status import OK, RUNNING
+from ..systems.arguments import AnyArray
+
+# Short, since a lane that has spiked waits for the review.
+EPOCH = 24.0
+_FINEST_SHARE = 2.0**-14
+
+
+class _Memory(NamedTuple):
+    armed: Array  # 1 once the last spike is over
+    suspect_end: Array  # of the stretch being bisected, or infinity
+    finest: Array
+    pending: Array  # the time of a spike that awaits the review, or NaN
+    last: Array
+    fired: Array  # how many so far
+
+
+class SpikeDetector(Observer):
+    """Runs until the input's one time, or until there has been no spike for as long as `silence`."""
+
+    index: int = eqx.field(static=True)
+    room: int = eqx.field(static=True)
+    level: AnyArray
+    silence: AnyArray
+
+    @property
+    def slots(self) -> int:
+        return self.room
+
+    def begin(self, state: State, inputs: Inputs) -> _Memory:
+        zero = jnp.zeros(())
+        armed = jnp.where(inputs.y0[self.index] < self.level, 1.0, zero)
+        return _Memory(armed, zero + jnp.inf, zero, zero + jnp.nan, zero, zero)
+
+    def stop(self, lane: Lane, inputs: Inputs) -> Array:
+        return jnp.minimum(inputs.times[0], lane.memory.last + self.silence)
+
+    def step_limit(self, memory: _Memory, t: Array) -> Array:
+        end = memory.suspect_end
+        return jnp.where(jnp.isnan(memory.pending), jnp.where(end - t > memory.finest, (t + end) / 2, end), t)
+
+    def watch(self, memory: _Memory, t0: Array, y0: Array, t1: Array, y1: Array, rate: Callable) -> tuple:
+        dt = t1 - t0
+        v0, v1 = y0[self.index] - self.level, y1[self.index] - self.level
+        d0, d1 = rate(t0, y0)[self.index] * dt, rate(t1, y1)[self.index] * dt
+        below0, below1 = v0 < 0, v1 < 0
+        # The tangents at the two ends bound how far a turning point can reach.
+        peak = below0 & below1 & (d0 > 0) & (d1 < 0) & (jnp.maximum(v0 + d0, v1 - d1) >= 0)
+        trough = ~below0 & ~below1 & (d0 < 0) & (d1 > 0) & (jnp.minimum(v0 + d0, v1 - d1) < 0)
+        crossing = below0 & ~below1
+        resolution = 64 * float(jnp.finfo(dt.dtype).eps) * t1
+        finest = jnp.where(jnp.isinf(memory.suspect_end), jnp.maximum(dt * _FINEST_SHARE, resolution), memory.finest)
+        refused = (crossing | peak | trough) & (dt > finest)
+
+        # Armed yet above the threshold means that a kick did it. That is a spike if the state goes on rising.
+        kicked_over = ~below0 & (d0 > 0)
+        fired = ~refused & (memory.armed > 0) & (crossing | kicked_over)
+        # A kick down from a spike's upstroke doesn't end that spike.
+        armed = jnp.where(below1, jnp.where(~below0 | (d1 <= 0), 1.0, memory.armed), 0.0)
+        cleared = (t1 >= memory.suspect_end) | crossing
+        return memory._replace(
+            armed=jnp.where(refused, memory.armed, armed),
+            suspect_end=jnp.where(refused, t1, jnp.where(cleared, jnp.inf, memory.suspect_end)),
+            finest=finest,
+            pending=jnp.where(fired, jnp.where(crossing, t0 + dt * v0 / (v0 - v1), t0), memory.pending),
+        ), ~refused
+
+    def review(self, lane: Lane, inputs: Inputs, status: Array, rate: Array) -> Review:
+        memory: _Memory = lane.memory
+        fired = ~jnp.isnan(memory.pending)
+        lane = lane._replace(
+            memory=memory._replace(
+                pending=jnp.full((), jnp.nan),
+                last=jnp.where(fired, memory.pending, memory.last),
+                fired=memory.fired + fired.astype(memory.fired.dtype),
+            )
+        )
+        status = jnp.where((status == RUNNING) & (lane.t >= self.stop(lane, inputs)), OK, status)
+        result = {"count": lane.memory.fired, "time": lane.t, "y": join(lane.state.y)}
+        return Review(
+            lane,
+            status,
+            {name: jnp.where(status == OK, value, jnp.nan) for name, value in result.items()},
+            {"times": memory.pending},
+            jnp.where(fired, memory.fired.astype(jnp.int32), -1),
+        )

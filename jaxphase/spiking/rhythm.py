@@ -1,0 +1,99 @@
+"""Spikes of perturbed trajectories, held against those of the cycle."""
+
+import dataclasses
+
+import numpy as np
+import scipy.optimize.elementwise
+
+from ..asymptotic.settings import PhaseSettings, max_time, phase_stepper
+from ..cycles.cycle import LimitCycle, at_phase, mesh_phases
+from ..ensemble.forcing import Forcing
+from ..ensemble.inputs import swept_params
+from ..ensemble.observer import Inputs
+from ..systems.angles import TURN
+from ..systems.arguments import positive_number
+from .trains import detect, spike_threshold
+
+# An interval must be this much longer than the next shorter one to count as the silence between bursts.
+_BURST_CONTRAST = 1.5
+
+
+def spike_phases(cycle: LimitCycle, threshold: tuple[str, float]) -> np.ndarray:
+    """The phases at which the cycle spikes, rising."""
+    index = cycle.system.states.index(threshold[0])
+
+    def height(theta: np.ndarray) -> np.ndarray:
+        return at_phase(cycle, cycle._states, theta)[..., index] - threshold[1]
+
+    theta = mesh_phases(cycle, per_interval=64)
+    below = height(theta) < 0
+    below[-1] = below[0]
+    crossing = np.flatnonzero(below[:-1] & ~below[1:])
+    if not len(crossing):
+        raise ValueError(f"threshold: {threshold[0]} never crosses {threshold[1]:g} on the cycle")
+    roots = scipy.optimize.elementwise.find_root(height, (theta[crossing], theta[crossing + 1])).x
+    return np.where(np.isnan(roots), theta[crossing + 1], roots)
+
+
+def burst_gap(cycle: LimitCycle, threshold: tuple[str, float]) -> float:
+    """A time between the cycle's longest interval within a burst and its silence."""
+    phases = spike_phases(cycle, threshold)
+    intervals = np.sort(np.diff(phases, append=phases[0] + TURN)) / cycle.omega
+    contrast = intervals[1:] / intervals[:-1]
+    if not len(contrast) or contrast.max() < _BURST_CONTRAST:
+        raise ValueError("the cycle's spikes don't come in bursts; pass gap, the longest interval within one")
+    return float(np.sqrt(np.prod(intervals[contrast.argmax() :][:2])))
+
+
+def spikes_left(
+    cycle: LimitCycle, settings: PhaseSettings, points: np.ndarray, threshold: tuple | None, gap: float | None
+) -> np.ndarray:
+    """How many spikes come before the first silence longer than `gap`."""
+    threshold = spike_threshold(cycle.system, threshold)
+    gap = burst_gap(cycle, threshold) if gap is None else positive_number("gap", gap)
+    limit = np.array([max_time(cycle, dataclasses.replace(settings, horizon=None))])
+    outputs = _count(cycle, settings, Inputs(points, swept_params(cycle.system), (), limit), threshold, gap)
+    return np.where(outputs["time"] < limit[0], outputs["count"], np.nan)
+
+
+def spikes_added(
+    cycle: LimitCycle,
+    settings: PhaseSettings,
+    theta: np.ndarray,
+    forcing: Forcing,
+    shift: np.ndarray,
+    settled: np.ndarray,
+    threshold: tuple | None,
+) -> np.ndarray:
+    """A stimulated trajectory's spikes, less those that the cycle fires on its way to the same unwrapped phase.
+
+    `settled` is when the trajectory is back on the cycle. Counting goes on from there to the middle of the
+    longest silence, where no spike is in doubt.
+    """
+    threshold = spike_threshold(cycle.system, threshold)
+    phases = spike_phases(cycle, threshold)
+    intervals = np.diff(phases, append=phases[0] + TURN)
+    quiet = phases[intervals.argmax()] + intervals.max() / 2
+    final = quiet + TURN * np.ceil((theta + shift + cycle.omega * settled - quiet) / TURN)
+    start = at_phase(cycle, cycle._states, theta)
+    inputs = Inputs(start, swept_params(cycle.system), forcing, ((final - theta - shift) / cycle.omega)[..., None])
+    outputs = _count(cycle, settings, inputs, threshold, np.inf)
+
+    def fired_by(phase: np.ndarray) -> np.ndarray:
+        turns, rest = np.divmod(phase - phases[0], TURN)
+        return turns * len(phases) + np.searchsorted(phases - phases[0], rest, side="right")
+
+    # Rounding decides whether a start on the threshold has spiked yet. The detector goes by the state.
+    index = cycle.system.states.index(threshold[0])
+    begun = fired_by(theta + np.where(start[..., index] < threshold[1], -1e-9, 1e-9))
+    # A very sensitive trajectory may have gone another way in this second run.
+    miss = np.abs(outputs["y"] - at_phase(cycle, cycle._states, np.array(quiet))) / cycle._near.scale
+    return np.where(np.all(miss < 1e-2, axis=-1), outputs["count"] - (fired_by(final) - begun), np.nan)
+
+
+def _count(cycle: LimitCycle, settings: PhaseSettings, inputs: Inputs, threshold: tuple, silence: float) -> dict:
+    stepper = phase_stepper(cycle, settings)
+    if settings.integrator.max_steps is None:
+        periods = np.nan_to_num(inputs.times).max(initial=0) / cycle.period
+        stepper = dataclasses.replace(stepper, max_steps=np.asarray(50_000 + 10 * cycle._near.steps * (periods + 1)))
+    return detect(cycle.system, inputs, stepper, threshold, 1, silence)

@@ -1,0 +1,157 @@
+"""`spikes`: spike times of an ensemble, and their bursts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..ensemble.batches import find_batch
+from ..ensemble.derivatives import run
+from ..ensemble.forcing import as_forcing
+from ..ensemble.inputs import end_time, plain_settings, swept_params
+from ..ensemble.observer import Inputs
+from ..ensemble.status import PointResult, tally
+from ..ensemble.stepper import Stepper, make_stepper
+from ..ensemble.trajectory import Ensemble
+from ..systems.arguments import (
+    AnyArray,
+    float_dtype,
+    is_traced,
+    positive_number,
+    require_type,
+    state_array,
+    whole_number,
+)
+from ..systems.flow import Flow, checked_threshold, pinned_field
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Stimulus, checked_stimuli
+from .detector import EPOCH, SpikeDetector
+
+_FIRST_ROOM = 256
+
+
+class Bursts(eqx.Module):
+    """Each array has shape `(..., most bursts)` and is padded with NaN.
+
+    The first and last burst of a trajectory may be cut off by the ends of the run.
+
+    Attributes:
+        start, end: The times of each burst's first and last spike.
+        count: Its number of spikes.
+    """
+
+    start: AnyArray
+    end: AnyArray
+    count: AnyArray
+
+    def __repr__(self) -> str:
+        return f"Bursts(count {np.shape(self.count)})"
+
+
+class Spikes(PointResult):
+    """The result of `spikes`.
+
+    Attributes:
+        times: Spike times, of shape `(..., most spikes)`, padded with NaN. A failed trajectory keeps those
+            before its failure.
+        count: The number of spikes; NaN for a failed trajectory.
+        status: A `Status` code for each trajectory.
+        system, params, stimulus, threshold, integrator: What was solved, and with which settings.
+    """
+
+    times: AnyArray
+    count: AnyArray
+    status: AnyArray
+    system: Flow
+    params: dict[str, AnyArray]
+    stimulus: tuple[Stimulus, ...]
+    threshold: tuple[str, float] = eqx.field(static=True)
+    integrator: Integrator = eqx.field(static=True)
+
+    def bursts(self, gap: float) -> Bursts:
+        """Group the spikes: an interval longer than `gap` starts a new burst."""
+        gap = positive_number("gap", gap)
+        times = np.asarray(self.times)
+        if np.any(np.asarray(self.count) > times.shape[-1]):
+            raise ValueError(f"only the first {times.shape[-1]} spikes were kept; raise max_spikes or leave it out")
+        fired = ~np.isnan(times)
+        starts = fired & (np.diff(times, prepend=-np.inf) > gap)
+        ends = fired & ~(np.diff(times, append=np.nan) <= gap)
+        number = np.cumsum(starts, axis=-1) - 1
+        index = np.broadcast_to(np.arange(times.shape[-1]), times.shape)
+
+        def by_burst(where: np.ndarray, values: np.ndarray) -> np.ndarray:
+            table = np.full((*times.shape[:-1], number.max(initial=-1) + 1), np.nan)
+            table[(*np.nonzero(where)[:-1], number[where])] = values[where]
+            return table
+
+        count = by_burst(ends, index) - by_burst(starts, index) + 1
+        return Bursts(*jax.device_put((by_burst(starts, times), by_burst(ends, times), count)))
+
+    def __repr__(self) -> str:
+        return f"Spikes(times {np.shape(self.times)}: {tally(self.status)})"
+
+
+def spikes(
+    system: Flow,
+    y0: Any,
+    t1: Any,
+    params: Mapping[str, Any] | None = None,
+    stimulus: Stimulus | Sequence[Stimulus] | None = None,
+    *,
+    threshold: tuple[str, float] | None = None,
+    max_spikes: int | None = None,
+    integrator: Integrator | None = None,
+) -> Spikes:
+    """The times in `(0, t1]` at which a state crosses a threshold upwards. No trajectory is stored.
+
+    A kick across the threshold is a spike if the state goes on rising. The arguments are those of `solve`, and:
+
+    Args:
+        threshold: `(state, level)`. By default the model's `spike_threshold`.
+        max_spikes: Keep only this many times; `count` still counts them all. Needed inside `jit` and `vmap`.
+    """
+    require_type("system", system, Flow)
+    threshold = spike_threshold(system, threshold)
+    stimuli = checked_stimuli("stimulus", stimulus, system.states)
+    forcing = as_forcing(stimuli, system.states)
+    inputs = Inputs(
+        state_array("y0", y0, system.states), swept_params(system, params), forcing, end_time(t1)[..., None]
+    )
+    settings = plain_settings(system, integrator, sum(part.edges.shape[-1] for part in forcing))
+    stepper = make_stepper(settings, len(system.states))
+    if max_spikes is not None:
+        outputs = detect(system, inputs, stepper, threshold, whole_number("max_spikes", max_spikes, least=1))
+        times = outputs["times"]
+    elif is_traced(inputs):
+        raise TypeError("inside jit and vmap, spikes needs max_spikes to fix the shape of its result")
+    else:
+        outputs = detect_all(system, inputs, stepper, threshold)
+        times = outputs["times"][..., : np.sum(~np.isnan(outputs["times"]), axis=-1).max(initial=0)]
+    swept = {name: inputs.params[name].copy() for name in params or ()}
+    times, count, status = jax.device_put((times, outputs["count"], outputs["status"]))
+    return Spikes(times, count, status, system, swept, stimuli, threshold, settings)
+
+
+def spike_threshold(system: Flow, threshold: Any) -> tuple[str, float]:
+    if threshold is None and system.spike_threshold is None:
+        raise ValueError("the model has no spike_threshold; give it one, or pass threshold=(state, level)")
+    return checked_threshold("threshold", system.spike_threshold if threshold is None else threshold, system.states)
+
+
+def detect(
+    system: Flow, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float], room: int, silence: float = np.inf
+) -> dict[str, AnyArray]:
+    """The first `room` spike `times`, their whole `count`, and the `time` and state `y` at the end."""
+    state, level = threshold
+    detector = SpikeDetector(EPOCH, system.states.index(state), room, *np.array([level, silence], float_dtype()))
+    ensemble = Ensemble(pinned_field(system), len(system.states), stepper, detector)
+    return run(ensemble, inputs, find_batch(inputs, system.params))
+
+
+def detect_all(system: Flow, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float]) -> dict[str, AnyArray]:
+    outputs = detect(system, inputs, stepper, threshold, _FIRST_ROOM)
+    most = int(np.nan_to_num(outputs["count"]).max(initial=0))
+    return outputs if most <= _FIRST_ROOM else detect(system, inputs, stepper, threshold, 1 << most.bit_length())
