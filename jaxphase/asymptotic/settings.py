@@ -76,7 +76,7 @@ def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
         strength = 4 * cycle._harmonic / near.scale[cycle.system.states.index(cycle.observable)]
         rtol = rtol * xp.minimum(3 * strength, 1.0)
     rtol = xp.clip(rtol, _TIGHTEST, _LOOSEST)
-    return cycle_stepper(settings.integrator, near.scale, near.flat, cycle.period, rtol, np.inf)
+    return cycle_stepper(settings.integrator, near.scale, near.floor, cycle.period, rtol, np.inf)
 
 
 def max_time(cycle: LimitCycle, settings: PhaseSettings) -> AnyArray:

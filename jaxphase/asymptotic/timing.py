@@ -71,7 +71,9 @@ class PhaseObserver(Observer):
 
     def review(self, lane: Lane, inputs: Inputs, status: Array, rate: Array) -> Review:
         memory: Memory = lane.memory
-        reading = self.read(lane, memory.reader, inputs, self.tol * jnp.clip(lane.slack, 1.0, 8.0))
+        # Once two runs have disagreed, chance agreement must be made unlikely, whatever `tol` is.
+        tol = jnp.where(lane.slack < 1, jnp.minimum(self.tol, 1e-5), self.tol)
+        reading = self.read(lane, memory.reader, inputs, tol * jnp.clip(lane.slack, 1.0, 8.0))
         stillness, failure = self._failure(lane, inputs, rate)
         status = jnp.select([status != RUNNING, reading.status != RUNNING], [status, reading.status], failure)
         found = {"theta": wrap(reading.theta), "time": lane.t}
@@ -82,10 +84,11 @@ class PhaseObserver(Observer):
         first, looser = lane.slack == 1, lane.slack > 1
         best = select(settled & ~looser, found, memory.best)
         # The tighter run's own error is about a thirtieth of the difference.
-        agreed = jnp.abs(wrap(found["theta"] - memory.best["theta"])) <= self._agreement(looser)
+        window = jnp.minimum(jnp.where(looser, 20.0, 10.0) * tol, jnp.maximum(tol, 1e-3))
+        agreed = jnp.abs(wrap(found["theta"] - memory.best["theta"])) <= window
         if reading.gradient is not None:
             difference = jnp.abs(reading.gradient - memory.best["jacobian"])
-            agreed &= jnp.all(difference <= self.gradient_tolerance(reading.gradient, self._agreement(looser)))
+            agreed &= jnp.all(difference <= self.gradient_tolerance(reading.gradient, window))
         trusted = jnp.where(first, lane.t - last_edge(inputs.forcing) <= self.trusted_time, agreed)
         doubtful = (settled & ~trusted) | (looser & (status != RUNNING) & ~settled)
         tighter = jnp.minimum(lane.slack, 1.0) / _RUNG
@@ -106,10 +109,6 @@ class PhaseObserver(Observer):
 
     def gradient_tolerance(self, gradient: Array, tol: Array) -> Array:
         return 10 * tol * (jnp.abs(gradient) + 1e-4 / jnp.max(self.cycle._near.scale))
-
-    def _agreement(self, looser: Array) -> Array:
-        # A wide window would let unrelated phases agree by chance.
-        return jnp.minimum(jnp.where(looser, 20.0, 10.0) * self.tol, jnp.maximum(self.tol, 1e-3))
 
     def _failure(self, lane: Lane, inputs: Inputs, rate: Array) -> tuple[_Stillness, Array]:
         scale, period = self.cycle._near.scale, self.cycle.period

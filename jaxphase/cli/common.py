@@ -2,8 +2,10 @@
 
 import argparse
 import difflib
+import importlib
 import math
 import os
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,6 +87,8 @@ def find_cycle(system: Flow, options: argparse.Namespace) -> LimitCycle:
         existing = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise ValueError(f"--out: {existing} is not a folder that can be written to")
+        # Matplotlib takes a second or two to import, which can pass while the kernels compile.
+        threading.Thread(target=importlib.import_module, args=("jaxphase.plot",)).start()
     start = dict(zip(system.states, np.asarray(system.start), strict=True)) | dict(options.start)
     cycle = limit_cycle(system, options.observable, start=list(start.values()))
     report("model", title(options))
@@ -111,7 +115,8 @@ def report_points(status: Any) -> None:
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure  # slow to import, and `models` doesn't draw
+    importlib.import_module("jaxphase.plot")  # waits for the import that `find_cycle` began
+    from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
 

@@ -39,9 +39,13 @@ def resolve(orbit: Orbit) -> tuple[Orbit, Piecewise]:
         gradient = phase_gradient(orbit)
         rounding = 1e-14 * np.abs(orbit.curve.coefficients[:, 0])
         gradient_size = np.abs(sample(gradient, NODES_WITH_START)).max(axis=(1, 2))
-        excess = np.maximum(
-            (orbit.curve.truncation() / (_ORBIT_ERROR + rounding)).max(axis=1),
-            gradient.truncation().max(axis=1) / (gradient_size * _GRADIENT_ERROR),
+        excess = np.max(
+            [
+                (orbit.curve.truncation() / (_ORBIT_ERROR + rounding)).max(axis=1),
+                gradient.truncation().max(axis=1) / (gradient_size * _GRADIENT_ERROR),
+                _hidden_kinks(orbit) / _GRADIENT_ERROR,
+            ],
+            axis=0,
         )
         # At a kink the gradient's error falls only in proportion to the width, down to the clock's resolution.
         excess[np.diff(orbit.breaks) < 1e-12] = 0
@@ -56,6 +60,15 @@ def resolve(orbit: Orbit) -> tuple[Orbit, Piecewise]:
     if not drift < 1e-4:
         raise PolishError(f"its phase response can't be resolved (iPRC . field misses omega by {drift:.0e})")
     return orbit, gradient
+
+
+def _hidden_kinks(orbit: Orbit) -> np.ndarray:
+    """A kink can hide between an interval's end and its outermost node, but not from the mirrored nodes too."""
+    one, mirrored = (
+        np.einsum("j,k,jkab->jab", orbit.lengths, WEIGHTS, orbit.linearise(orbit.sample(nodes))[1])
+        for nodes in (NODES, 1 - NODES)
+    )
+    return np.abs(one - mirrored).max(axis=(1, 2)) / (1 + np.abs(one).max(axis=(1, 2)))
 
 
 def phase_curvature(orbit: Orbit, gradient: Piecewise) -> np.ndarray:

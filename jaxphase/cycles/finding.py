@@ -17,7 +17,7 @@ from .adjoint import phase_curvature, resolve
 from .cycle import LimitCycle
 from .dynamics import Dynamics
 from .floquet import floquet_spectrum
-from .neighbourhood import Neighbourhood, measure_drift, spread_anchors
+from .neighbourhood import Neighbourhood, measure_drift, relative_floor, spread_anchors
 from .orbit import Orbit, PolishError
 from .search import find_orbit, flat_states
 
@@ -65,7 +65,8 @@ def limit_cycle(
         orbit, gradient = resolve(orbit)
     except PolishError as error:
         raise NoCycleError(f"the trajectory closes, but {error}. Is the field discontinuous?") from None
-    flat = flat_states(np.ptp(orbit.curve(orbit.breaks), axis=0) * orbit.scale, magnitude).astype(float)
+    flat = flat_states(np.ptp(orbit.curve(orbit.breaks), axis=0) * orbit.scale, magnitude)
+    floor = relative_floor(orbit, flat)
     observable, mean, coefficient = _first_harmonic(orbit, flat, observable)
     logs, directions = floquet_spectrum(orbit)
     multipliers = np.concatenate([[1], directions * np.exp(logs)])
@@ -88,12 +89,12 @@ def limit_cycle(
         _harmonic=abs(coefficient),
         _near=Neighbourhood(
             orbit.scale,
-            flat,
+            floor,
             np.pad(curvature, ((0, room - len(curvature)), (0, 0), (0, 0))),
             spread_anchors(orbit),
             # An unresolved multiplier is far below any that matters.
             float(np.fmin(-logs[0], 700.0)),
-            *measure_drift(orbit, gradient, flat, Integrator(solver=settings.solver, max_step=settings.max_step)),
+            *measure_drift(orbit, gradient, floor, Integrator(solver=settings.solver, max_step=settings.max_step)),
         ),
     )
     return jax.tree.map(lambda leaf: read_only(leaf) if isinstance(leaf, np.ndarray) else leaf, cycle)
@@ -114,7 +115,7 @@ def _first_harmonic(orbit: Orbit, flat: np.ndarray, observable: str | None) -> t
     means = weights @ values
     coefficients = (weights * np.exp(-1j * TURN * places(orbit.breaks, NODES).ravel())) @ (values - means)
     spread = np.sqrt(weights @ (values - means) ** 2)
-    strength = np.divide(np.abs(coefficients), spread, out=np.zeros(len(names)), where=flat == 0)
+    strength = np.divide(np.abs(coefficients), spread, out=np.zeros(len(names)), where=~flat)
     # Rounded, so that a tie goes to the first state whatever the rounding errors.
     best = int(np.argmax(np.round(strength / strength.max(), 6)))
     index = best if observable is None else names.index(observable)

@@ -17,7 +17,7 @@ _CALIBRATION_STARTS = (0.0, 0.37, 0.71)
 
 class Neighbourhood(eqx.Module):
     scale: AnyArray  # (n,): each state's range on the cycle, or its magnitude if it is constant there
-    flat: AnyArray  # (n,): 1 for the constant states
+    floor: AnyArray  # (n,): see `relative_floor`
     curvature: AnyArray  # (intervals, n, n): see `phase_curvature`
     anchors: AnyArray  # (ANCHORS,): places spread along the cycle, where a search for the nearest one starts
     contraction: AnyArray  # -ln of the leading multiplier's size
@@ -25,26 +25,36 @@ class Neighbourhood(eqx.Module):
     steps: AnyArray  # in one period
 
 
+def relative_floor(orbit: Orbit, flat: np.ndarray) -> np.ndarray:
+    """The share of each state's scale down to which its error is relative to its value.
+
+    A state that keeps its sign may matter however small it gets. One that is constant on the cycle may be
+    rounding noise, which no relative tolerance can follow.
+    """
+    values = orbit.curve(orbit.breaks)
+    least = np.maximum(values.min(axis=0), -values.max(axis=0))
+    return np.where(flat, 1.0, np.where(least > 0, np.minimum(1e-3 * least, 1e-10), 1e-10))
+
+
 def cycle_stepper(
-    settings: Integrator, scale: AnyArray, flat: AnyArray, period: AnyArray, rtol: AnyArray, max_steps: AnyArray
+    settings: Integrator, scale: AnyArray, floor: AnyArray, period: AnyArray, rtol: AnyArray, max_steps: AnyArray
 ) -> Stepper:
     """A stepper whose tolerances follow the cycle's size, unless `settings` gives some of its own."""
     xp = array_module((scale, rtol))
     rtol = rtol if settings.rtol is None else settings.rtol
     span = scale if settings.rtol is None and settings.atol is None else xp.full(len(scale), np.inf)
-    # A state that is constant on the cycle may be rounding noise, which no relative tolerance can follow.
-    atol = scale * xp.where(flat > 0, rtol, 1e-20)
+    atol = scale * floor * xp.maximum(rtol, 1e-15)
     yardstick = Yardstick(span, xp.asarray(TURN / period))
     return make_stepper(
         settings, len(scale), rtol=rtol, atol=atol, max_step=period / 8, max_steps=max_steps, yardstick=yardstick
     )
 
 
-def measure_drift(orbit: Orbit, gradient: Piecewise, flat: np.ndarray, solver: Integrator) -> tuple[float, float]:
+def measure_drift(orbit: Orbit, gradient: Piecewise, floor: np.ndarray, solver: Integrator) -> tuple[float, float]:
     """Integrate round the known orbit: the worst phase error per unit of tolerance, and the steps needed."""
     drift, steps = 0.0, 0
     for rtol in _CALIBRATION_TOLERANCES:
-        stepper = cycle_stepper(solver, orbit.scale, flat, orbit.period, rtol, np.inf)
+        stepper = cycle_stepper(solver, orbit.scale, floor, orbit.period, rtol, np.inf)
         for start in _CALIBRATION_STARTS:
             y0 = orbit.curve(np.array(start)) * orbit.scale
             path = orbit.dynamics.follow(stepper, y0, attempts=2**20, until=orbit.period)

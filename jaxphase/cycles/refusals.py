@@ -35,7 +35,7 @@ def refuse_if_forced(dynamics: Dynamics, t: np.ndarray, y: np.ndarray) -> None:
 def refuse_if_unbounded(dynamics: Dynamics, path: Path, start: np.ndarray) -> None:
     if path.stalled or np.abs(path.y[-1]).max() > 1e30 * max(np.abs(start).max(), 1):
         raise NoCycleError(
-            f"the trajectory diverges, or meets a singularity of the field, near t = {path.t[-1]:.6g} at "
+            f"the trajectory diverges, or meets a singularity or a jump in the field, near t = {path.t[-1]:.6g} at "
             f"{dynamics.describe(path.y[-1])}"
         )
 
@@ -52,18 +52,16 @@ def refuse_if_resting(dynamics: Dynamics, path: Path, magnitude: np.ndarray, *, 
     if rest is not None:
         jacobian = dynamics.linearise(rest)[1] * magnitude / magnitude[:, None]
         eigenvalues = np.linalg.eigvals(jacobian)
+        offsets, energy, caught = (tail - rest) / magnitude, np.eye(len(rest)), False
         if np.all(eigenvalues.real < -1e-10 * np.abs(eigenvalues).max()):
-            energy = scipy.linalg.solve_continuous_lyapunov(jacobian.T, -np.eye(len(rest)))
-            offsets = (tail - rest) / magnitude
-            if (
-                np.abs(offsets).max() < 1e-8
-                or _decays_linearly(dynamics, rest, offsets, magnitude, energy)
-                or (final and _shrinks_steadily((late - rest) / magnitude, energy))
-            ):
-                motion = "spirals in" if eigenvalues[np.argmax(eigenvalues.real)].imag else "settles"
-                raise RestStateError(
-                    f"the trajectory {motion} to the stable rest state {dynamics.describe(rest)}. {_TRY_OTHERS}"
-                )
+            energy = scipy.linalg.solve_continuous_lyapunov(jacobian.T, -energy)
+            caught = np.abs(offsets).max() < 1e-8 or _decays_linearly(dynamics, rest, offsets, magnitude, energy)
+        attracts = np.all(eigenvalues.real <= 1e-10 * np.abs(eigenvalues).max())
+        if caught or (final and attracts and _shrinks_steadily((late - rest) / magnitude, energy)):
+            motion = "spirals in" if eigenvalues[np.argmax(eigenvalues.real)].imag else "settles"
+            raise RestStateError(
+                f"the trajectory {motion} to the stable rest state {dynamics.describe(rest)}. {_TRY_OTHERS}"
+            )
     if still and (final or not dynamics.rates(path.y[-1]).any()):
         raise RestStateError(
             f"the trajectory stays at the rest state {dynamics.describe(path.y[-1])}, which isn't clearly stable. "
@@ -71,16 +69,22 @@ def refuse_if_resting(dynamics: Dynamics, path: Path, magnitude: np.ndarray, *, 
         )
 
 
-def refuse_as_aperiodic(dynamics: Dynamics, stepper: Stepper, path: Path, steps: int, obstacle: str | None) -> None:
-    """The last word, after `steps` steps without a cycle. `obstacle` is why a closed loop was turned down."""
-    size = np.ptp(path.y, axis=0)
-    if _neighbours_separate(dynamics, stepper, path.y[-1], size):
+def refuse_if_chaotic(dynamics: Dynamics, stepper: Stepper, path: Path) -> None:
+    """Refuse if an offset of 1e-9 of the attractor's size grows to 1e-2. Shear alone gives far less."""
+    y, size = path.y[-1], np.ptp(path.y, axis=0)
+    one = dynamics.follow(stepper, y, attempts=2**16, until=1e100)
+    other = dynamics.follow(stepper, y + 1e-9 * size, attempts=2**18, until=one.t[-1])
+    if other.t[-1] == one.t[-1] and np.any(np.abs(other.y[-1] - one.y[-1]) > 1e-2 * size + 1e-8 * np.abs(y).max()):
         raise ChaosError(
             f"the trajectory is chaotic: it hasn't repeated by t = {path.t[-1]:.6g}, and neighbouring ones "
-            "separate exponentially. If that may be a long transient, raise the integrator's max_steps."
+            "separate exponentially. If that may be a long transient, give the integrator a large max_steps."
         )
+
+
+def refuse_as_aperiodic(dynamics: Dynamics, path: Path, steps: int, obstacle: str | None) -> None:
+    """The last word, after `steps` steps without a cycle. `obstacle` is why a closed loop was turned down."""
     if obstacle is not None:
-        raise NoCycleError(f"the trajectory nearly closes, but {obstacle}.")
+        raise NoCycleError(f"the trajectory nearly closes, but {obstacle}. Is the field discontinuous?")
     stiffness = np.abs(np.linalg.eigvals(dynamics.linearise(path.y[-200:-1])[1])).max(axis=-1) * np.diff(path.t[-200:])
     hint = (
         "The model is stiff: pass integrator=Integrator(solver=diffrax.Kvaerno5())."
@@ -120,10 +124,3 @@ def _shrinks_steadily(offsets: np.ndarray, energy: np.ndarray) -> bool:
         return False
     peaks = np.array([part.max() for part in np.array_split(np.sum(offsets @ energy * offsets, axis=1), 10)])
     return bool(np.all(peaks[1:] < peaks[:-1]))
-
-
-def _neighbours_separate(dynamics: Dynamics, stepper: Stepper, y: np.ndarray, size: np.ndarray) -> bool:
-    """Whether an offset of 1e-9 of the attractor's size grows to 1e-2. Shear alone gives far less."""
-    one = dynamics.follow(stepper, y, attempts=2**16, until=1e100)
-    other = dynamics.follow(stepper, y + 1e-9 * size, attempts=2**18, until=one.t[-1])
-    return bool(other.t[-1] == one.t[-1] and np.any(np.abs(other.y[-1] - one.y[-1]) > 1e-2 * size + 1e-12))

@@ -16,6 +16,7 @@ from .recurrence import Loop, closed_loops
 
 # A multiplier this close to the unit circle can't be told from a centre's.
 _NEUTRAL = 1e-6
+_LONGEST_CHAOTIC_TRANSIENT = 2**18  # steps
 _END_OF_TIME = 1e100
 # Times at which to look for forcing, besides those of the steps: round numbers, and a wide sweep between.
 _PROBE_TIMES = np.concatenate([np.arange(0.5, 5000, 0.5), np.geomspace(1e-6, 1e7, 10_000)])
@@ -32,16 +33,18 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
     if timed:
         refusals.refuse_if_forced(dynamics, _PROBE_TIMES, np.broadcast_to(start, (len(_PROBE_TIMES), len(start))))
     no_yardstick = Yardstick(np.full(len(start), np.inf), np.ones(()))
-    largest, y, t, dt = np.abs(start), start, 0.0, 0.0
-    steps, obstacle = 0, None
+    lowest, highest, y, t, dt = start, start, start, 0.0, 0.0
+    magnitude, steps, obstacle = _magnitude(lowest, highest), 0, None
     while True:
-        stepper = make_stepper(settings, len(start), rtol=1e-10, atol=1e-14 * _nonzero(largest), yardstick=no_yardstick)
+        # A state that keeps its sign may matter however small it gets, as a population does.
+        atol = magnitude * np.where((lowest > 0) | (highest < 0), 1e-100, 1e-14)
+        stepper = make_stepper(settings, len(start), rtol=1e-10, atol=atol, yardstick=no_yardstick)
         attempts = int(min(max(steps, 2 * BLOCK), stepper.max_steps - steps))
         path = dynamics.follow(stepper, y, attempts=attempts, until=_END_OF_TIME, t0=t, dt0=dt)
         steps += path.attempts
         y, t, dt = path.y[-1], path.t[-1], float(path.dt)
-        largest = np.maximum(largest, np.abs(path.y).max(axis=0))
-        magnitude = _nonzero(largest)
+        lowest, highest = np.minimum(lowest, path.y.min(axis=0)), np.maximum(highest, path.y.max(axis=0))
+        magnitude = _magnitude(lowest, highest)
         final = steps >= stepper.max_steps or t >= _END_OF_TIME
 
         if timed:
@@ -55,7 +58,10 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
                 obstacle = str(error)
         if final:
             refusals.refuse_if_resting(dynamics, path, magnitude, final=True)
-            refusals.refuse_as_aperiodic(dynamics, stepper, path, steps, obstacle)
+        if final or (settings.max_steps is None and steps >= _LONGEST_CHAOTIC_TRANSIENT):
+            refusals.refuse_if_chaotic(dynamics, stepper, path)
+        if final:
+            refusals.refuse_as_aperiodic(dynamics, path, steps, obstacle)
 
 
 def flat_states(ranges: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
@@ -65,8 +71,9 @@ def flat_states(ranges: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
 
 def _attracting_orbit(loop: Loop, magnitude: np.ndarray) -> Orbit:
     guess = loop.guess
-    if loop.gap < 1e-5:
-        _refuse_if_neutral(guess)
+    # Chaos passes many unstable orbits, and none of them is worth polishing.
+    if (_refuse_if_neutral(guess) if loop.gap < 1e-5 else leading_log_multiplier(guess)) > 0.1:
+        raise PolishError("the periodic orbit there is unstable")
     orbit = polish(guess)
     if np.abs(orbit.curve(np.zeros(())) - guess.curve(np.zeros(()))).max() > 1e-3:
         raise PolishError("it is still moving away from, or very slowly towards, a periodic orbit")
@@ -93,5 +100,6 @@ def _refuse_if_neutral(orbit: Orbit) -> float:
     return leading
 
 
-def _nonzero(sizes: np.ndarray) -> np.ndarray:
+def _magnitude(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    sizes = np.maximum(-lowest, highest)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, LightSource, Normalize, to_rgba
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -81,9 +80,9 @@ def isochrons(
         _surfaces(axes, field, found, styles)
     for isochron, look in zip(found, styles, strict=True):
         if dimension == 2:
-            axes.add_collection(
-                LineCollection([isochron.coordinates[run] for run in polylines(isochron.facets)], **look)
-            )
+            # One line with gaps draws far faster than thousands of short ones.
+            runs = [part for run in polylines(isochron.facets) for part in (run, [-1])]
+            axes.plot(*np.vstack([isochron.coordinates, [np.nan] * 2])[np.concatenate([[-1], *runs])].T, **look)
         elif dimension == 1:
             axes.plot(isochron.coordinates[:, 0], np.full(len(isochron.points), isochron.theta), ".", **look)
             axes.set_ylabel("phase")
