@@ -18,6 +18,8 @@ from .fourier import FourierObserver
 from .nearby import NearbyObserver
 
 _LOOSEST, _TIGHTEST = 1e-6, 1e-14
+# Between `tol` and the tolerance of a step, for transients that are more sensitive than the cycle.
+_LEAST_MARGIN = 100.0
 _TRUSTED_PERIODS = 3
 
 
@@ -70,7 +72,7 @@ def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
     """The loosest tolerance at which the drift, measured on the cycle, stays below `tol` over a typical run."""
     xp, near = array_module(cycle), cycle._near
     periods = 2 + 7 / near.contraction if settings.horizon is None else settings.horizon / cycle.period
-    rtol = settings.tol / (2 * periods * xp.maximum(near.drift, 1.0))
+    rtol = settings.tol / xp.maximum(2 * periods * xp.maximum(near.drift, 1.0), _LEAST_MARGIN)
     if settings.method == "fourier":
         # A weak harmonic magnifies errors in the observable. A sine wave's is a quarter of its range.
         strength = 4 * cycle._harmonic / near.scale[cycle.system.states.index(cycle.observable)]

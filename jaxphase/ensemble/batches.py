@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import PointLimitError
 from ..systems.arguments import AnyArray, is_traced
-from .compilation import call_compiled, default_devices
+from .compilation import call_compiled, default_devices, keeps_barriers
 from .lanes import Layout, run_lanes
 from .observer import Inputs
 from .placement import local_cores, placement, run_jobs
@@ -97,10 +97,6 @@ def _device_layout() -> Layout:
     return _CPU if default_devices()[0].platform == "cpu" else _GPU
 
 
-def _with_barriers(ensemble: Ensemble, barriers: bool) -> Ensemble:
-    return dataclasses.replace(ensemble, stepper=dataclasses.replace(ensemble.stepper, barriers=barriers))
-
-
 _traced_kernel = jax.jit(run_lanes, static_argnums=0)
 
 
@@ -124,7 +120,6 @@ def _run_chunks(ensemble: Ensemble, shared: Inputs, queue: Inputs, batch: Batch)
     width += sum(math.prod(leaf.shape[len(axes) :]) for leaf in jax.tree.leaves(queue))
     capacity = min(base.capacity, 2 ** int(math.log2(max(_CHUNK_VALUES[base] / width, 8))))
     layout = Layout(min(base.lanes, capacity), capacity, base.stride)
-    ensemble = _with_barriers(ensemble, base is _CPU)
 
     # Equal chunks, a whole number for each worker, but none too small to fill the lanes.
     workers = local_cores() if base is _CPU else len(default_devices())
@@ -156,5 +151,7 @@ def _run_chunk(
     """Devices don't pickle, so a job names its own."""
     devices = jax.local_devices(backend=device_id[0])
     device = next((device for device in devices if device.id == device_id[1]), devices[0])
+    stepper = dataclasses.replace(ensemble.stepper, barriers=keeps_barriers(device))
+    ensemble = dataclasses.replace(ensemble, stepper=stepper)
     outputs = call_compiled(run_lanes, layout, device, ensemble, shared, queue, np.int32(count))
     return {name: values[:count] for name, values in outputs.items()}

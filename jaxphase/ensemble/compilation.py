@@ -40,6 +40,10 @@ def compiler_options(device: Any, small: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _is_known(name, value, device)}
 
 
+def keeps_barriers(device: Any) -> bool:
+    return "xla_disable_hlo_passes" in compiler_options(device, False)
+
+
 @functools.cache
 def _is_known(name: str, value: Any, device: Any) -> bool:
     try:
@@ -49,13 +53,16 @@ def _is_known(name: str, value: Any, device: Any) -> bool:
     return True
 
 
-def call_on_host(function: Callable, static: Hashable, *args: Any) -> Any:
-    """For the small kernels of one trajectory, which run best on the CPU unless JAX was told not to use it."""
+def host_device() -> Any:
+    """The CPU, where one trajectory runs best, unless JAX was told not to use it."""
     try:
-        device = jax.local_devices(backend="cpu")[0]
+        return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
-        device = default_devices()[0]
-    return call_compiled(function, static, device, *args, small=True)
+        return default_devices()[0]
+
+
+def call_on_host(function: Callable, static: Hashable, *args: Any) -> Any:
+    return call_compiled(function, static, host_device(), *args, small=True)
 
 
 def call_compiled(function: Callable, static: Hashable, device: Any, *args: Any, small: bool = False) -> Any:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..systems.flow import evaluate
 from ..systems.functions import Keyed
-from .compilation import call_on_host
+from .compilation import call_on_host, host_device, keeps_barriers
 from .observer import select
 from .state import State, join, split
 from .stepper import Stepper, has_stalled, next_step
@@ -40,7 +40,7 @@ def record(
     dt0: float = 0.0,
 ) -> Path:
     """Step from `y0` until the time `until`, a stall, or about `attempts` tries."""
-    stepper = dataclasses.replace(stepper, barriers=True)
+    stepper = dataclasses.replace(stepper, barriers=keeps_barriers(host_device()))
     times, states, dt = [np.array([t0])], [np.array([y0])], np.float64(dt0)
     used = 0
     while used < attempts and times[-1][-1] < until:

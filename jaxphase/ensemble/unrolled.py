@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 # A stage's argument is stored once it sums this many terms. Shorter sums are cheaper to recompute.
@@ -18,7 +19,9 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     Diffrax loops over the stages and multiplies by every zero of the tableau. Here each stage is its own
     expression. No state passes between steps, so a lane can be refilled or kicked at any time.
 
-    With `barriers`, XLA must store each stage instead of recomputing it inside every later one.
+    XLA must be made to store each stage, or it recomputes it inside every later one. `barriers` do that best,
+    but only under a compiler option that JAX refuses inside a user's `jit`. There each stage is divided by a
+    one that is known only at run time, since XLA doesn't duplicate a division.
     """
 
     method: diffrax.AbstractERK
@@ -38,7 +41,11 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> tuple:
         tableau: Any = self.method.tableau
-        store = jax.lax.optimization_barrier if self.barriers else lambda value: value
+        one = jnp.where(jnp.isnan(t0 + t1), jnp.nan, 1.0)
+
+        def store(value: Any) -> Any:
+            return jax.lax.optimization_barrier(value) if self.barriers else jax.tree.map(lambda x: x / one, value)
+
         dt = store(terms.contr(t0, t1))
         needed = np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
 

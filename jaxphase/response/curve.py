@@ -23,7 +23,8 @@ class ResponseCurve(PhaseResponse):
         1 is weak resetting and 0 is strong. None if the curve can't tell, because a kick failed or the shift
         still jumps by over a quarter turn between neighbours at the finest level.
         """
-        changes = wrap(np.diff(np.asarray(self.shift)))
+        shift = np.asarray(self.shift)
+        changes = wrap(np.roll(shift, -1) - shift)
         return 1 + round(changes.sum() / TURN) if np.all(np.abs(changes) < TURN / 4) else None
 
     def __repr__(self) -> str:

@@ -1,0 +1,32 @@
+"""The errors of the phases that jaxphase calls ok, at random points, against heyoka in extended precision."""
+
+import time
+
+import numpy as np
+
+import jaxphase as jp
+
+from . import recipes
+
+# Points, and the periods after which the reference has converged.
+CASES = {"hindmarsh_rose": (4000, 5), "lorenz": (1000, 450), "fitzhugh_rinzel": (1000, 70)}
+
+
+def run() -> dict:
+    results = {}
+    print("model            verify  flagged   median      99%    worst  above 1e-5  us/point")
+    for name, (count, periods) in CASES.items():
+        system = getattr(jp.models, name)()
+        cycle, points = jp.limit_cycle(system), recipes.random_points(system, count)
+        truth = recipes.with_average(name, periods * recipes.PERIODS[name], recipes.in_extended_precision)(points)
+        jp.phase(cycle, cycle(0.0))
+        for verify in (None, False, True):
+            start = time.perf_counter()
+            result = jp.phase(cycle, points, verify=verify)
+            cost = 1e6 * (time.perf_counter() - start) / count
+            errors = recipes.phase_errors(result.theta, truth)[np.asarray(result.ok)]
+            flagged, quantiles = 1 - len(errors) / count, np.quantile(errors, [0.5, 0.99, 1]).tolist()
+            results[f"{name}, verify={verify}"] = {"flagged": flagged, "errors": quantiles, "microseconds": cost}
+            shown = "".join(f"{value:9.0e}" for value in quantiles)
+            print(f"{name:<17}{verify!s:<6}{flagged:9.1%}{shown}{np.mean(errors > 1e-5):12.2%}{cost:10.0f}")
+    return results

@@ -1,0 +1,53 @@
+"""The papers' models against values from an independent solver; reference.json says how they were computed."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxphase as jp
+from tests.examples import REFERENCE, REFERENCE_MODELS, angle_between, reference_cycle, statuses
+
+every_model = pytest.mark.parametrize("name", REFERENCE_MODELS)
+
+
+@every_model
+def test_cycle(name):
+    cycle, expected = reference_cycle(name), REFERENCE[name]
+    assert cycle.omega == pytest.approx(expected["omega"], rel=1e-11)
+    np.testing.assert_allclose(cycle(0.0), expected["start"], rtol=1e-9)
+    np.testing.assert_allclose(cycle.exponents * cycle.period / np.log(10), expected["floquet_log10"], rtol=1e-8)
+
+
+@every_model
+def test_iprc_dot_field_is_omega(name):
+    cycle, theta = reference_cycle(name), np.linspace(-np.pi, np.pi, 20001)
+    rates = jax.jit(jax.vmap(lambda y: cycle.system.field(0.0, y, cycle.system.params)))(cycle(theta))
+    np.testing.assert_allclose(np.sum(np.asarray(jp.iprc(cycle, theta)) * np.asarray(rates), 1), cycle.omega, rtol=1e-6)
+
+
+@every_model
+@pytest.mark.parametrize("method", ["auto", "fourier"])
+def test_phases(name, method):
+    result = jp.phase(reference_cycle(name), REFERENCE[name]["points"], method=method)
+    assert angle_between(result.theta, REFERENCE[name]["phases"]).max() < 1e-5
+
+
+def test_multipliers_carry_their_sign():
+    assert reference_cycle("morris_lecar_elliptic").multipliers[1] == pytest.approx(-0.78041, abs=1e-5)
+    assert reference_cycle("lorenz").multipliers[1] == pytest.approx(0.94954, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "fourier"])
+def test_the_fast_subsystems_rest_state_is_flagged(method):
+    result = jp.phase(reference_cycle("hindmarsh_rose_fast"), [-1.6, -11.0], method=method)
+    assert jp.Status(int(result.status)) is jp.Status.AT_REST and np.isnan(result.theta)
+
+
+def test_sensitive_points_are_confirmed_or_flagged():
+    """FitzHugh-Rinzel's transients amplify integration errors. Expected values: heyoka in 80 bits, 70 periods."""
+    points, expected = [[-1.0, w, 0.01] for w in (-0.315, 0.02, -0.285)], [2.0080061818, 0.9858920969, 2.3820741418]
+    cycle = reference_cycle("fitzhugh_rinzel")
+    assert angle_between(jp.phase(cycle, points, verify=False).theta, expected)[:2].max() > 1e-3
+    result = jp.phase(cycle, points)
+    assert statuses(result) == [jp.Status.OK, jp.Status.OK, jp.Status.TOO_SENSITIVE]
+    assert angle_between(result.theta, expected)[:2].max() < 1e-5 and np.isnan(result.theta[2])

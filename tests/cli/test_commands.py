@@ -1,0 +1,73 @@
+import matplotlib.image
+import numpy as np
+import pytest
+
+import jaxphase as jp
+from jaxphase.cli import main
+from tests.examples import REFERENCE
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return code, {name: value.strip() for name, _, value in (row.partition(":") for row in out.splitlines())}, err
+
+    return run
+
+
+def test_models(run):
+    assert len(run("models")[1]) == 11
+    assert run("models hindmarsh-rose")[1]["region"] == "V=-2:2 n=-12:2 h=1.9"
+
+
+def test_cycle_reports_multipliers_beyond_floats(run):
+    code, printed, _ = run("cycle hindmarsh-rose --out figures")
+    assert code == 0 and printed["multipliers"] == "1, -0.000150191, 10^-2325.26"
+    assert jp.load(printed["data"]).omega == pytest.approx(REFERENCE["hindmarsh_rose"]["omega"])
+
+
+def test_isochrons_of_figure_2b(run):
+    code, printed, err = run("isochrons hindmarsh-rose --out out")
+    field = jp.load(printed["data"])
+    assert (code, printed["period"], printed["failed"]) == (0, "430.775611728", "0") and "100%" in err
+    assert int(printed["points"]) == len(field.theta) > 41**2 + 40**2 and set(field.points[:, 2]) == {1.9}
+    assert matplotlib.image.imread(printed["figure"]).std() > 0.1
+
+
+def test_set_and_region(run):
+    _, printed, _ = run("isochrons stuart-landau --set omega=2 mu=4 --region y=-1:1 x=0:1 --cells 2 --levels 0 --mesh")
+    assert float(printed["period"]) == pytest.approx(np.pi) and (printed["points"], printed["failed"]) == ("13", "1")
+    assert printed["mesh"].endswith(".vtu")
+
+
+def test_prc(run):
+    assert run("prc hindmarsh-rose")[1]["iPRC max"] == "6.721639 at phase 1.096458"
+    assert run("prc stuart-landau --size 1.5")[1]["resetting"] == "type 0"
+    assert "0.523599" in run("prc stuart-landau --sizes 0 0.5 --levels 0")[1]["largest"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("cycle hindmarsh-roze", "did you mean hindmarsh-rose"),
+        ("cycle lorenz --set q=1", "'q'"),
+        ("cycle lorenz --set r", "NAME=VALUE"),
+        ("cycle lorenz --set r=nan", "finite"),
+        ("cycle hindmarsh-rose --set I=0", "rest state"),
+        ("isochrons lorenz --region x=1:0", "low < high"),
+        ("isochrons stuart-landau --cells 100000", "max_points"),
+        ("isochrons lorenz --out taken/inner", "not a folder"),
+        ("prc lorenz --duration 1", "--size"),
+    ],
+)
+def test_mistakes_get_a_message_and_write_nothing(run, tmp_path, line, message):
+    (tmp_path / "taken").touch()
+    code, _, err = run(line)
+    assert code in (1, 2) and message in err and [path.name for path in tmp_path.iterdir()] == ["taken"]

@@ -1,0 +1,96 @@
+"""Systems with known answers. Cycles are cached, and so are the kernels behind them."""
+
+import functools
+import json
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import jaxphase as jp
+
+REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
+
+REFERENCE_MODELS = {
+    "van_der_pol": jp.models.van_der_pol,
+    "lorenz": jp.models.lorenz,
+    "morris_lecar_square_wave": lambda: jp.models.morris_lecar("square-wave"),
+    "morris_lecar_elliptic": lambda: jp.models.morris_lecar("elliptic"),
+    "morris_lecar_parabolic": lambda: jp.models.morris_lecar("parabolic"),
+    "hindmarsh_rose": jp.models.hindmarsh_rose,
+    "fitzhugh_rinzel": jp.models.fitzhugh_rinzel,
+    "plant": jp.models.plant,
+    "hindmarsh_rose_fast": lambda: jp.models.hindmarsh_rose().freeze(h=1.9),
+    "morris_lecar_elliptic_fast": lambda: jp.models.morris_lecar("elliptic").freeze(h=17),
+}
+
+
+@functools.cache
+def reference_cycle(name):
+    return jp.limit_cycle(REFERENCE_MODELS[name](), observable=REFERENCE[name]["observable"])
+
+
+def clock_field(t, state, p):
+    """r' = mu r (1 - r^2) and angle' = 1 + twist mu (1 - r^2), so that the phase is angle - twist ln r."""
+    x, y = state[0], state[1]
+    growth = p["mu"] * (1 - x**2 - y**2)
+    turning = 1 + p["twist"] * growth
+    return jnp.array([growth * x - turning * y, growth * y + turning * x])
+
+
+CLOCK = jp.Flow(clock_field, ("x", "y"), {"mu": 1.0, "twist": 0.0}, (0.5, 0.0), spike_threshold=("x", 0.5))
+
+
+@functools.cache
+def clock_cycle(mu=1.0, twist=0.0):
+    return jp.limit_cycle(CLOCK.replace(mu=mu, twist=twist), observable="x")
+
+
+def clock_phase(points, twist=0.0):
+    x, y = np.moveaxis(np.asarray(points), -1, 0)[:2]
+    return np.arctan2(y, x) - twist * np.log(np.hypot(x, y) + 1e-300)
+
+
+def _spatial_clock_field(t, state, p):
+    """The clock, turned faster by a decaying z. Its phase is angle - twist ln r + lean z."""
+    x, y, z = state
+    dx, dy = clock_field(t, state, p)
+    return jnp.array([dx - p["lean"] * z * y, dy + p["lean"] * z * x, -z])
+
+
+SPATIAL_CLOCK = jp.Flow(_spatial_clock_field, ("x", "y", "z"), {"mu": 1.0, "twist": 0.5, "lean": 0.7}, (0.5, 0, 1))
+
+
+@functools.cache
+def spatial_clock_cycle():
+    return jp.limit_cycle(SPATIAL_CLOCK, observable="x")
+
+
+def spatial_clock_phase(points):
+    return clock_phase(points, 0.5) + 0.7 * np.asarray(points)[..., 2]
+
+
+def _decay_field(t, y, p):
+    return -p["k"] * y
+
+
+DECAY = jp.Flow(_decay_field, ("y",), {"k": 1.0})
+
+
+def hindmarsh_rose_rates(t, state):
+    """Written out again for SciPy, so that it shares nothing with the package."""
+    V, n, h = state
+    return [n - V**3 + 3 * V**2 - h + 2, 1 - 5 * V**2 - n, 0.001 * (4 * (V + 1.6) - h)]
+
+
+def scipy_solve(rates, y0, t1, **options):
+    return solve_ivp(rates, (0, t1), y0, **{"method": "DOP853", "rtol": 1e-12, "atol": 1e-13} | options)
+
+
+def angle_between(a, b):
+    return np.abs(np.angle(np.exp(1j * (np.asarray(a) - np.asarray(b)))))
+
+
+def statuses(result):
+    return [jp.Status(code) for code in np.ravel(result.status)]

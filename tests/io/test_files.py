@@ -1,0 +1,144 @@
+import json
+from pathlib import Path
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import meshio
+import numpy as np
+import pytest
+
+import jaxphase as jp
+from jaxphase.errors import FileFormatError
+from jaxphase.io import codec
+from tests.examples import CLOCK, angle_between, clock_cycle, clock_field, clock_phase, spatial_clock_cycle
+
+PLANE = {"x": (-2, 2), "y": (-2, 2)}
+
+
+@pytest.fixture(scope="module")
+def field():
+    return jp.phase_field(clock_cycle(1.0, 1.5), PLANE, cells=6, levels=1, tol=1e-7)
+
+
+@pytest.fixture
+def saved(field, tmp_path):
+    jp.save(tmp_path / "field.npz", field)
+    return tmp_path / "field.npz"
+
+
+def test_every_kind_of_result_comes_back_equal(field, tmp_path):
+    cycle, response = field.cycle, jp.response_map(field.cycle, "x", (0, 0.5), cells=(4, 2), levels=0)
+    train = jp.spikes(CLOCK, [1.0, 0.0], 20.0)
+    stimuli = [jp.Pulse("x", 1, 0, 1), jp.Kicks("y", 1, [0.5]), jp.Waveform("x", jnp.sin, duration=1)]
+    results = [
+        *(cycle, field, field.isochrons(1)[0], jp.phase(cycle, [[1.0, 1.0], [np.nan, 0.0]]), train, train.bursts(1.0)),
+        *(response, response.largest_shift(), jp.response_curve(cycle, [0.1, 0], cells=4)),
+        jp.phase_response(cycle, 1.0, [0.1, 0]),
+        jp.solve(CLOCK, [1, 0], 1, [0, 1], {"mu": [1, 2]}, stimuli, integrator=jp.Integrator(solver=diffrax.Bosh3())),
+    ]
+    assert {type(result) for result in results} == set(codec.RESULTS.values())
+    jp.save(tmp_path / "all.npz", results)
+    loaded = jp.load(tmp_path / "all.npz", system=CLOCK)
+    assert list(map(repr, loaded)) == list(map(repr, results))
+    assert jax.tree.structure(loaded[:-1]) == jax.tree.structure(results[:-1])
+    assert loaded[-1].integrator == results[-1].integrator
+    for before, after in zip(jax.tree.leaves(results), jax.tree.leaves(loaded), strict=True):
+        np.testing.assert_array_equal(after, before, strict=True)
+
+
+def test_numpy_alone_reads_the_data_parameters_and_settings(field, saved):
+    with np.load(saved, allow_pickle=False) as arrays:
+        np.testing.assert_array_equal(arrays["samples/columns/angle"], field.theta)
+        np.testing.assert_array_equal(arrays["points"], field.points)
+        header = json.loads(str(arrays["jaxphase"]))
+    assert header["format"] == 1 and header["result"]["settings"]["tol"] == 1e-7
+    assert header["result"]["cycle"]["system"]["params"]["items"] == {"mu": 1.0, "twist": 1.5}
+
+
+def test_a_users_model_is_needed_only_to_integrate_further(field, saved):
+    alone = jp.load(saved)
+    np.testing.assert_array_equal(alone.isochrons([1.0])[0].points, field.isochrons([1.0])[0].points)
+    with pytest.raises(ValueError, match="system="):
+        alone.refine(levels=2)
+    jp.save(saved, alone)
+    np.testing.assert_array_equal(jp.load(saved, system=CLOCK).refine(levels=2).theta, field.refine(levels=2).theta)
+    with pytest.raises(ValueError, match="isn't the model"):
+        jp.load(saved, system=jp.Flow(lambda t, y, p: 1.001 * clock_field(t, y, p), ("x", "y"), CLOCK.params))
+
+
+def test_a_built_in_subsystem_comes_back_whole(tmp_path):
+    cycle = jp.limit_cycle(jp.models.hindmarsh_rose(I=2.1).freeze(h=1.9))
+    jp.save(tmp_path / "cycle", cycle)
+    assert jp.limit_cycle(jp.load(tmp_path / "cycle").system).period == cycle.period
+
+
+def test_format_1_still_opens():
+    """Saved from Stuart-Landau with shear 0.5 and omega 1.5. Never write this file again."""
+    field = jp.load(Path(__file__).parent / "format_1.npz")
+    assert field.cycle.period == pytest.approx(2 * np.pi) and field.cycle.system.params["shear"] == 0.5
+    finer = field.refine(levels=2)
+    assert len(finer.theta) > len(field.theta)
+    assert np.nanmax(angle_between(finer.theta, clock_phase(finer.points, 0.5))) < 2e-6
+
+
+def test_the_stored_names_are_those_of_format_1():
+    stored = {tag: list(codec.field_names(kind)) for tag, kind in codec.CLASSES.items()}
+    assert stored == json.loads((Path(__file__).parent / "format_1.json").read_text())
+
+
+def test_a_failed_save_leaves_the_old_file(field, saved, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez_compressed", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        jp.save(saved, field)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+    with pytest.raises(TypeError, match="result"):
+        jp.save(saved, field.theta)
+
+
+def test_foreign_newer_and_pickled_files_are_refused(tmp_path):
+    path = tmp_path / "file.npz"
+    cases = [
+        ({"theta": np.ones(3)}, "didn't write"),
+        ({"jaxphase": np.array('{"format": 99, "written_by": "9.0"}')}, "Upgrade"),
+        ({"jaxphase": np.array([{}], dtype=object)}, "damaged"),
+    ]
+    for arrays, message in cases:
+        np.savez(path, **arrays)
+        with pytest.raises(FileFormatError, match=message):
+            jp.load(path)
+
+
+def test_a_damaged_file_is_refused_or_read_right(field, saved):
+    whole, rng = saved.read_bytes(), np.random.default_rng(0)
+    for length in (0, 10, len(whole) // 2, len(whole) - 1):
+        saved.write_bytes(whole[:length])
+        with pytest.raises(FileFormatError):
+            jp.load(saved)
+    for place in rng.integers(len(whole), size=150):
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :])
+        try:
+            np.testing.assert_array_equal(jp.load(saved).theta, field.theta)
+        except FileFormatError:
+            continue
+
+
+def test_meshes_for_paraview(tmp_path):
+    field = jp.phase_field(spatial_clock_cycle(), {"x": (0.5, 2), "y": (-1, 1), "z": (0, 1)}, cells=3, along=[0.2])
+    surfaces = field.isochrons([0.2, 0.6])
+    jp.save_mesh(tmp_path / "surfaces.vtu", surfaces)
+    mesh = meshio.read(tmp_path / "surfaces.vtu")
+    triangles = mesh.cells_dict["triangle"]
+    np.testing.assert_array_equal(mesh.points[triangles], np.concatenate([s.points[s.facets] for s in surfaces]))
+    assert set(mesh.point_data["theta"]) == {0.2, 0.6}
+    jp.save_mesh(tmp_path / "field.vtk", field)
+    mesh = meshio.read(tmp_path / "field.vtk")
+    corners = mesh.points[mesh.cells_dict["tetra"]]
+    assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 6 == pytest.approx(3.0)
+    with pytest.raises(ValueError, match="vtu"):
+        jp.save_mesh(tmp_path / "field.png", field)

@@ -1,0 +1,78 @@
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+import jaxphase as jp
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"errors", "version"},
+    {"systems", "models"},
+    {"ensemble", "continuation", "mesh"},
+    {"cycles", "asymptotic"},
+    {"spiking", "isochrons", "response"},
+    {"cli", "plot", "io"},
+]
+LAYER = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def modules():
+    for path in (ROOT / "jaxphase").glob("*/*.py"):
+        yield path, list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_imports_point_down():
+    for path, nodes in modules():
+        for node in nodes:
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
+                assert all(LAYER[target] <= LAYER[path.parent.name] for target in targets), path
+
+
+def test_only_the_front_prints_or_opens_files():
+    for path, nodes in modules():
+        calls = {node.func.id for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)}
+        assert path.parent.name in LAYERS[-1] or not calls & {"print", "open"}, path
+
+
+def test_no_folder_shadows_a_public_function():
+    assert set(jp.__all__) & set(LAYER) == {"errors", "models", "plot"}
+    assert all(hasattr(jp, name) for name in jp.__all__)
+
+
+def test_import_turns_on_float64_and_loads_no_plotting():
+    code = "import sys, jaxphase, jax; print(jax.numpy.ones(1).dtype, {'matplotlib', 'meshio'} & set(sys.modules))"
+    assert python(code) == ["float64", "set()"]
+
+
+def test_float32_is_respected():
+    code = """
+import jaxphase as jp
+system = jp.models.stuart_landau()
+ys = jp.solve(system, [1.0, 0.0], 3.14159265).ys
+print(ys.dtype, round(float(ys[0]), 3))
+try:
+    jp.limit_cycle(system)
+except RuntimeError as error:
+    print("float64" in str(error))
+"""
+    assert python(code, JAX_ENABLE_X64="0") == ["float32", "-1.0", "True"]
+
+
+def test_the_readme_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+    exec("\n".join(blocks), {})
+    plt.close("all")
+    assert {path.suffix for path in tmp_path.iterdir()} == {".png", ".npz"}
