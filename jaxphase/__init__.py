@@ -1,16 +1,12 @@
 """How oscillators respond to perturbations: limit cycles, phase, isochrons and phase response, on JAX."""
 
 import importlib
-import os
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-import jax
+from . import startup  # noqa: F401  first, before anything makes an array
 
-# Before anything below makes an array.
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
-
+# isort: split
 from . import errors, models
 from .asymptotic.evaluation import phase
 from .cycles.cycle import iprc

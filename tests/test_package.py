@@ -52,8 +52,11 @@ def test_no_folder_shadows_a_public_function():
 
 
 def test_import_turns_on_float64_and_loads_no_plotting():
-    code = "import sys, jaxphase, jax; print(jax.numpy.ones(1).dtype, {'matplotlib', 'meshio'} & set(sys.modules))"
-    assert python(code) == ["float64", "set()"]
+    code = """
+import gc, sys, jaxphase, jax
+print(jax.numpy.ones(1).dtype, {"matplotlib", "meshio"} & set(sys.modules), gc.isenabled())
+"""
+    assert python(code) == ["float64", "set()", "True"]
 
 
 def test_float32_is_respected():

@@ -24,7 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
-    gc.freeze()  # the collector would otherwise walk all of JAX again and again while kernels are traced
+    # The collector would otherwise walk all of JAX again and again while kernels are traced.
+    gc.freeze()
+    gc.set_threshold(100_000)
     try:
         options.run(options)
     except (ValueError, OSError, ImportError) as error:

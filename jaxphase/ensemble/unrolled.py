@@ -1,5 +1,6 @@
 """Diffrax's explicit Runge-Kutta methods with their stages written out."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 # A stage's argument is stored once it sums this many terms. Shorter sums are cheaper to recompute.
 _LONG_SUM = 4
@@ -43,21 +45,22 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         tableau: Any = self.method.tableau
         one = jnp.where(jnp.isnan(t0 + t1), jnp.nan, 1.0)
 
+        # `lax` rather than `jnp` for the hundreds of operations below: it traces several times faster.
         def store(value: Any) -> Any:
-            return jax.lax.optimization_barrier(value) if self.barriers else jax.tree.map(lambda x: x / one, value)
+            return lax.optimization_barrier(value) if self.barriers else jax.tree.map(lambda x: x / one, value)
 
         dt = store(terms.contr(t0, t1))
         needed = np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
 
         def combine(weights: Sequence[float]) -> Any:
             def weighted(*rates: jax.Array) -> jax.Array:
-                first, *others = (float(w) * rate for w, rate in zip(weights, rates, strict=False) if w != 0)
-                return dt * sum(others, first)
+                parts = (lax.mul(float(w), rate) for w, rate in zip(weights, rates, strict=False) if w != 0)
+                return dt * functools.reduce(lax.add, parts)
 
             return jax.tree.map(weighted, *stages)
 
         def advance(weights: Sequence[float]) -> Any:
-            y = jax.tree.map(lambda start, change: start + change, y0, combine(weights))
+            y = jax.tree.map(lax.add, y0, combine(weights))
             return store(y) if np.count_nonzero(weights) >= _LONG_SUM else y
 
         y1 = y0

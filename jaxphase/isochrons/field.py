@@ -18,7 +18,7 @@ from ..mesh.simplices import simplices
 from ..mesh.slopes import mesh_gradient
 from ..spiking.rhythm import spikes_left
 from ..systems.angles import TURN, wrap
-from ..systems.arguments import finite_array, read_only, require_type, whole_number
+from ..systems.arguments import finite_array, positive_number, read_only, require_type, whole_number
 from ..systems.regions import Region, Section, as_section, coordinates_at, states_at
 from .isochron import Isochron
 
@@ -59,18 +59,22 @@ class PhaseField(PointResult):
     def coordinates(self) -> np.ndarray:
         return coordinates_at(self.section.ranges, self._samples.fractions)
 
-    def isochrons(self, thetas: Any = 20, *, smooth: int = 0) -> list[Isochron]:
+    def isochrons(self, thetas: Any = 20, *, smooth: int = 0, max_jump: float = np.pi) -> list[Isochron]:
         """One `Isochron` for each phase, with holes where points failed or the phase is unresolved.
 
         Args:
             thetas: Phases, or an integer for that many evenly spaced ones that include 0.
             smooth: Passes of smoothing for surfaces. It is for display, and moves vertices off the isochron.
+            max_jump: Leave a hole where the phase changes by more than this between neighbouring points. A
+                smaller value removes the bundles of isochrons that mark an unresolved almost phaseless set.
         """
         levels, smooth = isochron_phases("thetas", thetas), whole_number("smooth", smooth, least=0)
         if smooth and len(self.section.labels) != 3:
             raise ValueError("smooth is for surfaces, but this region has fewer than 3 ranges")
         found = []
-        surfaces = level_sets(self.coordinates, self.theta, field_simplices(self), levels)
+        surfaces = level_sets(
+            self.coordinates, self.theta, field_simplices(self), levels, positive_number("max_jump", max_jump)
+        )
         for theta, surface in zip(levels, surfaces, strict=True):
             vertices, facets = smoothed(surface, smooth) if smooth else surface
             arrays = map(read_only, (states_at(self.section, vertices), vertices, facets))
@@ -106,7 +110,7 @@ class PhaseField(PointResult):
 
         Args:
             threshold: `(state, level)`. By default the model's `spike_threshold`.
-            gap: By default, between the cycle's longest interval within a burst and its silence.
+            gap: By default it lies between the cycle's longest interval within a burst and its silence.
         """
         return spikes_left(self.cycle, self.settings, np.where(self.ok[:, None], self.points, np.nan), threshold, gap)
 

@@ -24,16 +24,16 @@ class LevelSet(NamedTuple):
 
 
 def level_sets(
-    places: np.ndarray, angle: np.ndarray, simplices: np.ndarray, levels: Iterable[float]
+    places: np.ndarray, angle: np.ndarray, simplices: np.ndarray, levels: Iterable[float], max_jump: float = np.pi
 ) -> Iterator[LevelSet]:
-    low, width = _arcs(angle, simplices)
+    low, width = _arcs(angle, simplices, max_jump)
     for level in levels:
         ahead = np.float32(level % TURN) - low
         near = (ahead >= 0) & (ahead <= width) | (ahead + np.float32(TURN) <= width)
         yield _march(places, wrap(angle - level), simplices[near])
 
 
-def _arcs(angle: np.ndarray, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _arcs(angle: np.ndarray, simplices: np.ndarray, max_jump: float) -> tuple[np.ndarray, np.ndarray]:
     """Where the arc of each simplex's values begins, and its width, with a margin; NaN for a hole."""
     low, width = np.empty((2, len(simplices)), np.float32)
     for start in range(0, len(simplices), _BLOCK):
@@ -43,7 +43,7 @@ def _arcs(angle: np.ndarray, simplices: np.ndarray) -> tuple[np.ndarray, np.ndar
         least, spread = offsets.min(axis=0), np.ptp(offsets, axis=0)
         low[part] = (values[0] + least - 1e-5) % TURN
         # An edge through a phase singularity spans half a turn, to within the values' error.
-        width[part] = np.where(spread < np.pi - 1e-3, spread + 2e-5, np.nan)
+        width[part] = np.where(spread < min(max_jump, np.pi - 1e-3), spread + 2e-5, np.nan)
     return low, width
 
 

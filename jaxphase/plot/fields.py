@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, LightSource, Normalize, to_rgba
+from matplotlib.colors import BoundaryNorm, LightSource, Normalize, to_rgba, to_rgba_array
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..isochrons.field import PhaseField, field_simplices
@@ -56,26 +56,31 @@ def isochrons(
     thetas: Any = 20,
     *,
     smooth: int = 0,
+    max_jump: float = np.pi,
     ax: Axes | None = None,
     colorbar: bool = False,
+    color: Any = None,
     **style: Any,
 ) -> Axes:
-    """Draw isochrons as points on a line, curves in a plane or surfaces in a box, coloured by phase.
+    """Draw isochrons as points on a line, curves in a plane or surfaces in a box.
 
     Args:
         field: From `phase_field`.
-        thetas, smooth: As for `field.isochrons`.
+        thetas, smooth, max_jump: As for `field.isochrons`.
         ax: Where to draw.
         colorbar: Whether to add one.
-        **style: Such as `color`, `linewidth` or `alpha`.
+        color: One colour for all, or one for each. By default they are coloured by phase.
+        **style: Such as `linewidth` or `alpha`.
     """
     require_type("field", field, PhaseField)
-    found, dimension = field.isochrons(thetas, smooth=smooth), len(field.section.labels)
+    found, dimension = field.isochrons(thetas, smooth=smooth, max_jump=max_jump), len(field.section.labels)
     # Twilight's white end would vanish on a white page.
-    axes, colours = axes_for(ax, dimension), phase_colours("hsv")
-    styles = [
-        with_defaults({"color": colours.to_rgba(np.array(item.theta)), "linewidth": 0.7}, style) for item in found
-    ]
+    colours = phase_colours("hsv")
+    each = colours.to_rgba(np.array([item.theta for item in found])) if color is None else to_rgba_array(color)
+    if len(each) not in (1, len(found)):
+        raise ValueError(f"color must be one colour or {len(found)}, got {len(each)}")
+    styles = [with_defaults({"color": one, "linewidth": 0.7}, style) for one in np.broadcast_to(each, (len(found), 4))]
+    axes = axes_for(ax, dimension)
     if dimension == 3:
         _surfaces(axes, field, found, styles)
     for isochron, look in zip(found, styles, strict=True):

@@ -1,12 +1,13 @@
 """4096 Hindmarsh-Rose points in the slice h = 1.9, on one core, warm, against plain Diffrax and heyoka.
 
 Each contender gets the loosest tolerance that meets the error, and its fastest solver and batch size, as found
-on a subset. The finalists then take turns on all points, so that a slow spell of the machine hits them alike.
+on a subset. The finalists then take turns for four rounds, so that a slow spell of the machine hits them alike.
+Plain Diffrax does a quarter of the points in each round, and the others all of them.
 """
 
 import functools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import diffrax
 import numpy as np
@@ -16,9 +17,10 @@ import jaxphase as jp
 from . import recipes
 from .recipes import Run
 
-NAME, HORIZON, POINTS, TRIAL, ROUNDS = "hindmarsh_rose", 2000.0, 4096, 1024, 3
+NAME, HORIZON, POINTS, ROUNDS = "hindmarsh_rose", 2000.0, 4096, 4
+SAMPLE = np.arange(256)
 PHASE_ERROR, STATE_ERROR = 1e-6, 3e-7
-TOLERANCES = [10 ** (-exponent / 2) for exponent in range(9, 23)]
+TOLERANCES = [10 ** (-exponent / 2) for exponent in range(8, 23)]
 SOLVERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8()}
 
 # From a tolerance and a batch size to a run.
@@ -31,30 +33,37 @@ def seconds(run: Run, points: np.ndarray) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, values
 
 
-def tune(families: dict[str, Family], batches: Iterable[int], points: np.ndarray, meets: Callable) -> tuple[str, Run]:
-    trials = []
-    for name, family in families.items():
-        tolerance = next(value for value in TOLERANCES if meets(family(value, min(batches))(points[:256])))
-        for batch in batches:
-            run = family(tolerance, batch)
-            run(points[: max(batch, 1)])
-            label = f"{name}, tolerance {tolerance:.0e}" + f", batches of {batch}" * (batch > 0)
-            trials.append((seconds(run, points[:TRIAL])[0], label, run))
-    return min(trials, key=lambda trial: trial[0])[1:]
+def tune(families: dict[str, Family], batches: Sequence[int], points: np.ndarray, meets: Callable) -> tuple[str, Run]:
+    """The fastest family at the smallest batch size, and then its fastest batch size."""
+
+    def cost(run: Run, count: int) -> float:
+        run(points[:count])
+        return seconds(run, points[:count])[0] / count
+
+    def loosest(family: Family) -> float:
+        return next(value for value in TOLERANCES if meets(family(value, batches[0])(points[SAMPLE])))
+
+    tolerances = {name: loosest(family) for name, family in families.items()}
+    name = min(families, key=lambda name: cost(families[name](tolerances[name], batches[0]), len(SAMPLE)))
+    runs = {batch: families[name](tolerances[name], batch) for batch in batches}
+    batch = min(runs, key=lambda batch: cost(runs[batch], max(batch, len(SAMPLE))))
+    return f"{name}, tolerance {tolerances[name]:.0e}" + f", batches of {batch}" * (batch > 0), runs[batch]
 
 
 def race(title: str, entrants: dict[str, tuple[str, Run]], points: np.ndarray, errors: Callable) -> dict:
-    best, medians = dict.fromkeys(entrants, np.inf), {}
-    for _ in range(ROUNDS):
+    costs, misses = dict.fromkeys(entrants, 0.0), {name: [] for name in entrants}
+    for quarter in np.split(np.arange(len(points)), ROUNDS):
         for name, (_, run) in entrants.items():
-            elapsed, values = seconds(run, points)
-            best[name], medians[name] = min(best[name], elapsed), float(np.median(errors(values)))
+            chosen = quarter if name == "plain Diffrax" else np.arange(len(points))
+            elapsed, values = seconds(run, points[chosen])
+            costs[name] += elapsed / len(chosen) / ROUNDS
+            misses[name].append(errors(values, chosen))
     print(title)
     rows = {}
     for name, (settings, _) in entrants.items():
-        microseconds, ratio = 1e6 * best[name] / len(points), best[name] / best["jaxphase"]
-        rows[name] = {"settings": settings, "microseconds": microseconds, "ratio": ratio, "error": medians[name]}
-        print(f"  {name:<17}{microseconds:7.0f} us  {ratio:5.1f}x  median error {medians[name]:.0e}  {settings}")
+        microseconds, ratio, error = 1e6 * costs[name], costs[name] / costs["jaxphase"], np.median(misses[name])
+        rows[name] = {"settings": settings, "microseconds": microseconds, "ratio": ratio, "error": error}
+        print(f"  {name:<17}{microseconds:7.0f} us  {ratio:5.1f}x  median error {error:.0e}  {settings}")
     return rows
 
 
@@ -82,11 +91,11 @@ def run() -> dict:
 
     true_phases, true_states = to_phase(exact)(points), to_state(exact)(points)
 
-    def phase_errors(theta: np.ndarray) -> np.ndarray:
-        return recipes.phase_errors(theta, true_phases[: len(theta)])
+    def phase_errors(theta: np.ndarray, chosen: np.ndarray = SAMPLE) -> np.ndarray:
+        return recipes.phase_errors(theta, true_phases[chosen])
 
-    def state_errors(ys: np.ndarray) -> np.ndarray:
-        return np.abs(np.asarray(ys) - true_states[: len(ys)]).max(axis=1)
+    def state_errors(ys: np.ndarray, chosen: np.ndarray = SAMPLE) -> np.ndarray:
+        return np.abs(np.asarray(ys) - true_states[chosen]).max(axis=1)
 
     def solve(solver: diffrax.AbstractSolver, tolerance: float, _: int) -> Run:
         integrator = jp.Integrator(solver=solver, rtol=tolerance, atol=tolerance)
@@ -102,6 +111,7 @@ def run() -> dict:
         "jaxphase Fourier": ('method="fourier"', lambda points: jp.phase(cycle, points, method="fourier").theta),
         **peers(to_phase, points, lambda theta: np.median(phase_errors(theta)) <= PHASE_ERROR),
     }
+    phases["jaxphase Fourier"][1](points[:1])
     ours: dict[str, Family] = {name: functools.partial(solve, solver) for name, solver in SOLVERS.items()}
     states = {"jaxphase": tune(ours, (0,), points, states_meet), **peers(to_state, points, states_meet)}
     return {

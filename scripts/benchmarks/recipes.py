@@ -4,6 +4,7 @@ The peers are given every help that their interfaces allow: the average's two st
 period, and carry no trigonometry.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,7 @@ PERIODS = {"hindmarsh_rose": 430.77561172844975, "fitzhugh_rinzel": 764.56032216
 OBSERVABLES = {"hindmarsh_rose": 1, "fitzhugh_rinzel": 2, "lorenz": 0}
 
 
+@functools.cache
 def averaging(name: str) -> Callable:
     omega = 2 * np.pi / PERIODS[name]
     return lambda *y: [*FIELDS[name](*y[:3]), omega * (y[OBSERVABLES[name]] - y[4]), omega * y[3]]
@@ -50,16 +52,19 @@ def in_batches(function: Run, size: int) -> Run:
     return lambda points: np.concatenate([function(points[low : low + size]) for low in range(0, len(points), size)])
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _diffrax_batch(
+    solver: diffrax.AbstractSolver, field: Callable, duration: float, points: jax.Array, tolerance: float
+) -> jax.Array:
+    term = diffrax.ODETerm(lambda t, y, _: jnp.stack(field(*y)))
+    controller = diffrax.PIDController(tolerance, tolerance)
+    options = {"stepsize_controller": controller, "max_steps": None, "adjoint": diffrax.ForwardMode()}
+    return jax.vmap(lambda y0: diffrax.diffeqsolve(term, solver, 0.0, duration, None, y0, **options).ys[0])(points)
+
+
 def on_diffrax(solver: diffrax.AbstractSolver, tolerance: float, batch: int) -> Callable:
     def advance(field: Callable, states: int, duration: float) -> Run:
-        def one(y0: jax.Array, tolerance: jax.Array) -> jax.Array:
-            term = diffrax.ODETerm(lambda t, y, _: jnp.stack(field(*y)))
-            controller = diffrax.PIDController(tolerance, tolerance)
-            options = {"stepsize_controller": controller, "max_steps": None, "adjoint": diffrax.ForwardMode()}
-            return diffrax.diffeqsolve(term, solver, 0.0, duration, None, y0, **options).ys[0]
-
-        many = jax.jit(jax.vmap(one, (0, None)))
-        return in_batches(lambda points: np.asarray(many(points, tolerance)), batch)
+        return in_batches(lambda points: np.asarray(_diffrax_batch(solver, field, duration, points, tolerance)), batch)
 
     return advance
 

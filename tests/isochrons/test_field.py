@@ -40,6 +40,12 @@ def test_refine_computes_only_what_is_missing():
         fine.refine(levels=2)
 
 
+def test_max_jump_cuts_the_rays_short_of_the_singularity():
+    field = jp.phase_field(clock_cycle(), PLANE, cells=20, levels=0)
+    (ray,) = field.isochrons([1.0], max_jump=0.2)[0].curves
+    assert 0.5 < np.hypot(*ray.T).min() < 1.5
+
+
 def test_a_line_gives_points():
     field = jp.phase_field(clock_cycle(1.0, 1.5), {"x": (0.01, 2), "y": 0}, max_error=1e-4, levels=8)
     (isochron,) = field.isochrons([0.0])

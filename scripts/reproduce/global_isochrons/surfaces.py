@@ -1,0 +1,42 @@
+"""Hindmarsh-Rose isochrons as surfaces."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+import jaxphase as jp
+
+from .common import hindmarsh_rose, panels
+
+SPIKING = {"V": (-1.2, 2), "n": (-7, 1.5)}
+
+
+def draw(ax: Any, title: str, box: dict, numerators: range | tuple, denominator: int) -> None:
+    thetas, colours = np.pi * np.array(numerators) / denominator, colormaps["tab10"].colors
+    field = jp.phase_field(hindmarsh_rose(), box, cells=5, levels=4, along=thetas)
+    print(f"  {title}: {field}", flush=True)
+    # The almost phaseless set holds a sliver of every isochron, which would hide all else.
+    jp.plot.isochrons(field, thetas, smooth=5, max_jump=0.5, ax=ax, color=colours[: len(thetas)]).set_title(title)
+    jp.plot.cycle(field.cycle, field, ax=ax, linewidth=0.6, zorder=10)
+    labels = (rf"${numerator}\pi/{denominator}$" for numerator in numerators)
+    ax.legend(handles=[Patch(color=c, label=text) for c, text in zip(colours, labels, strict=False)], fontsize="small")
+
+
+def quiescent() -> Figure:
+    """Figures 5 and 16: isochrons of the silence, and of its end."""
+    figure, (left, right) = panels(1, 2, subplot_kw={"projection": "3d"})
+    draw(left, "the silence", {"V": (-2, 2.2), "n": (-14, 2), "h": (1.75, 2.2)}, (3, 4, 5, 6, -5, -4), 6)
+    draw(right, "its end", {"V": (-1.6, 0), "n": (-9, 1), "h": (1.72, 1.86)}, range(-12, -8), 18)
+    return figure
+
+
+def bursting() -> Figure:
+    """Figures 14, 15 and 17: isochrons at the middle, the beginning and the end of the burst."""
+    figure, axes = panels(1, 3, subplot_kw={"projection": "3d"})
+    draw(axes[0], "the middle of the burst", SPIKING | {"h": (1.88, 1.96)}, range(-3, 2), 36)
+    draw(axes[1], "its beginning", SPIKING | {"h": (1.77, 1.87)}, range(-5, -2), 18)
+    draw(axes[2], "its end", SPIKING | {"h": (2.04, 2.12)}, range(10, 14), 36)
+    return figure
