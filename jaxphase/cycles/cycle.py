@@ -56,8 +56,9 @@ class LimitCycle(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self):
             return "LimitCycle(traced)"
+        name = self.system.name or f"{len(self.system.states)} states"
         return (
-            f"LimitCycle({self.system.name or ', '.join(self.system.states)}: period {self.period:.10g}, "
+            f"LimitCycle({name}: period {self.period:.10g}, "
             f"leading multiplier {self.multipliers[1]:.5g}, observable {self.observable})"
         )
 

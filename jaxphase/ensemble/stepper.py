@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -64,7 +63,7 @@ class Stepper(eqx.Module):
         if can_unroll(self.solver):
             return None
         term, flat, _ = _flattened(rates, state)
-        return self._with_tolerances().init(term, t, t + dt, flat, None)
+        return self._with_tolerances(state, dt, 1.0).init(term, t, t + dt, flat, None)
 
     def attempt(
         self, rates: Rates, t0: Array, t1: Array, state: State, solver_state: Any, slack: Array | float
@@ -77,7 +76,7 @@ class Stepper(eqx.Module):
             new, error, _, solver_state, _ = solver.step(term, t0, t1, state, None, None, False)
             solved = True
         else:
-            solver = self._with_tolerances()
+            solver = self._with_tolerances(state, t1 - t0, slack)
             term, flat, unravel = _flattened(rates, state)
             flat, error, _, solver_state, result = solver.step(term, t0, t1, flat, None, solver_state, False)
             new, solved = unravel(flat), result == diffrax.RESULTS.successful
@@ -119,12 +118,17 @@ class Stepper(eqx.Module):
         allowed = slack * (self.atol[:, None] + self.rtol * reference) + rounding * reference + tiny
         return jnp.maximum(squared, jnp.mean((join(error.tangents) / allowed) ** 2))
 
-    def _with_tolerances(self) -> diffrax.AbstractSolver:
+    def _with_tolerances(self, state: State, dt: Array, slack: Array | float) -> diffrax.AbstractSolver:
         """Implicit solvers leave their root finder's tolerances to whoever controls the steps."""
-        atol = self.atol
-        if self.yardstick is not None:
-            atol = atol + jnp.where(jnp.isfinite(self.yardstick.span), self.rtol * self.yardstick.span, 0.0)
-        values = {"rtol": self.rtol, "atol": jnp.min(atol), "norm": optx.rms_norm}
+        rtol = jnp.maximum(slack * self.rtol, 100 * float(jnp.finfo(dt.dtype).eps))
+        allowed = State(slack * self.atol + rtol * jnp.abs(join(state.y)))
+        if state.tangents is not None:
+            size = jnp.abs(join(state.tangents))
+            allowed = allowed._replace(tangents=self.atol[:, None] + rtol * (size + 1e-2 * size.max(0, keepdims=True)))
+        # Where the last stage is the next step's first, Diffrax solves for derivatives, not increments.
+        solves_rates = getattr(getattr(self.solver, "tableau", None), "fsal", False)
+        weights = (dt if solves_rates else 1.0) / (ravel_pytree(allowed)[0] + float(jnp.finfo(dt.dtype).tiny))
+        values = {"rtol": 0.0, "atol": 1.0, "norm": jax.tree_util.Partial(_correction_size, weights)}
         unset = diffrax.Kvaerno5().root_finder.rtol
         return jax.tree.map_with_path(lambda path, leaf: values[path[-1].name] if leaf is unset else leaf, self.solver)
 
@@ -176,6 +180,12 @@ def has_stalled(t: AnyArray, dt: AnyArray) -> AnyArray:
 def _flattened(rates: Rates, state: State) -> tuple[diffrax.ODETerm, Array, Callable]:
     flat, unravel = ravel_pytree(state)
     return diffrax.ODETerm(lambda t, y, _: ravel_pytree(rates(t, unravel(y)))[0]), flat, unravel
+
+
+def _correction_size(weights: Array, correction: Array) -> Array:
+    """Negligible corrections count as none, or Diffrax would take their rounding noise for divergence."""
+    size = jnp.max(jnp.abs(weights * correction))
+    return jnp.where(size < 1e-2, 0.0, size)
 
 
 def _rough_power(value: Array, exponent: Array) -> Array:

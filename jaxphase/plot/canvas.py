@@ -17,7 +17,7 @@ from ..ensemble.status import UNCHECKED, Status
 from ..systems.arguments import brief
 
 PHASE_TICKS = np.pi * np.linspace(-1, 1, 5), [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"]
-_FAILURE_COLOURS = {Status.AT_REST: "0.6", Status.NOT_CONVERGED: "khaki", Status.TOO_SENSITIVE: "limegreen"}
+_FAILURE_COLOURS = {Status.AT_REST: "#b5d6b2", Status.NOT_CONVERGED: "khaki", Status.TOO_SENSITIVE: "cyan"}
 
 
 def axes_for(ax: Axes | None, dimension: int = 2) -> Any:

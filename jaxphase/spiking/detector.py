@@ -36,7 +36,7 @@ class SpikeDetector(Observer):
     index: int = eqx.field(static=True)
     room: int = eqx.field(static=True)
     level: AnyArray
-    silence: AnyArray  # (2,): before the first spike, and after one
+    silence: AnyArray
 
     @property
     def slots(self) -> int:
@@ -48,7 +48,7 @@ class SpikeDetector(Observer):
         return _Memory(armed, zero + jnp.inf, zero, zero + jnp.nan, zero, zero)
 
     def stop(self, lane: Lane, inputs: Inputs) -> Array:
-        return jnp.minimum(inputs.times[0], lane.memory.last + jnp.where(lane.memory.fired > 0, *self.silence[::-1]))
+        return jnp.minimum(inputs.times[0], lane.memory.last + self.silence)
 
     def step_limit(self, memory: _Memory, t: Array) -> Array:
         end = memory.suspect_end

@@ -12,7 +12,7 @@ from ..ensemble.inputs import swept_params
 from ..ensemble.observer import Inputs
 from ..systems.angles import TURN
 from ..systems.arguments import positive_number
-from .trains import NO_SILENCE, detect, spike_threshold
+from .trains import detect, spike_threshold
 
 # An interval must be this much longer than the next shorter one to count as the silence between bursts.
 _BURST_CONTRAST = 1.5
@@ -35,19 +35,16 @@ def spike_phases(cycle: LimitCycle, threshold: tuple[str, float]) -> np.ndarray:
     return np.where(np.isnan(roots), theta[crossing + 1], roots)
 
 
-def burst_gaps(cycle: LimitCycle, threshold: tuple[str, float]) -> tuple[float, float]:
-    """The longest waits for a burst's first remaining spike, and for its later ones.
-
-    Both lie between the cycle's longest interval within a burst and its silence. The first is short, so that
-    most of the silence has no spikes left. The second is long, since an added spike can come very late.
-    """
+def burst_gap(cycle: LimitCycle, threshold: tuple[str, float]) -> float:
+    """A time between the cycle's longest interval within a burst and its silence."""
     phases = spike_phases(cycle, threshold)
     intervals = np.sort(np.diff(phases, append=phases[0] + TURN)) / cycle.omega
     contrast = intervals[1:] / intervals[:-1]
     if not len(contrast) or contrast.max() < _BURST_CONTRAST:
         raise ValueError("the cycle's spikes don't come in bursts; pass gap, the longest interval within one")
     within, silence = intervals[contrast.argmax() :][:2]
-    return np.sqrt(within * silence), 0.25 * within + 0.75 * silence
+    # An added spike can come very late, and a burst that was cut short has a short silence.
+    return float(0.6 * within + 0.4 * silence)
 
 
 def spikes_left(
@@ -55,9 +52,9 @@ def spikes_left(
 ) -> np.ndarray:
     """How many spikes come before the first silence longer than `gap`."""
     threshold = spike_threshold(cycle.system, threshold)
-    gaps = burst_gaps(cycle, threshold) if gap is None else (positive_number("gap", gap),) * 2
+    gap = burst_gap(cycle, threshold) if gap is None else positive_number("gap", gap)
     limit = np.array([max_time(cycle, dataclasses.replace(settings, horizon=None))])
-    outputs = _count(cycle, settings, Inputs(points, swept_params(cycle.system), (), limit), threshold, gaps)
+    outputs = _count(cycle, settings, Inputs(points, swept_params(cycle.system), (), limit), threshold, gap)
     return np.where(outputs["time"] < limit[0], outputs["count"], np.nan)
 
 
@@ -82,7 +79,7 @@ def spikes_added(
     final = quiet + TURN * np.ceil((theta + shift + cycle.omega * settled - quiet) / TURN)
     start = at_phase(cycle, cycle._states, theta)
     inputs = Inputs(start, swept_params(cycle.system), forcing, ((final - theta - shift) / cycle.omega)[..., None])
-    outputs = _count(cycle, settings, inputs, threshold, NO_SILENCE)
+    outputs = _count(cycle, settings, inputs, threshold, np.inf)
 
     def fired_by(phase: np.ndarray) -> np.ndarray:
         turns, rest = np.divmod(phase - phases[0], TURN)
@@ -96,7 +93,7 @@ def spikes_added(
     return np.where(np.all(miss < 1e-2, axis=-1), outputs["count"] - (fired_by(final) - begun), np.nan)
 
 
-def _count(cycle: LimitCycle, settings: PhaseSettings, inputs: Inputs, threshold: tuple, silence: tuple) -> dict:
+def _count(cycle: LimitCycle, settings: PhaseSettings, inputs: Inputs, threshold: tuple, silence: float) -> dict:
     stepper = phase_stepper(cycle, settings)
     if settings.integrator.max_steps is None:
         periods = np.nan_to_num(inputs.times).max(initial=0) / cycle.period

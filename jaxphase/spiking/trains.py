@@ -29,7 +29,6 @@ from ..systems.integrator import Integrator
 from ..systems.stimuli import Stimulus, checked_stimuli
 from .detector import EPOCH, SpikeDetector
 
-NO_SILENCE = (np.inf, np.inf)
 _FIRST_ROOM = 256
 
 
@@ -143,18 +142,11 @@ def spike_threshold(system: Flow, threshold: Any) -> tuple[str, float]:
 
 
 def detect(
-    system: Flow,
-    inputs: Inputs,
-    stepper: Stepper,
-    threshold: tuple[str, float],
-    room: int,
-    silence: tuple[float, float] = NO_SILENCE,
+    system: Flow, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float], room: int, silence: float = np.inf
 ) -> dict[str, AnyArray]:
     """The first `room` spike `times`, their whole `count`, and the `time` and state `y` at the end."""
     state, level = threshold
-    detector = SpikeDetector(
-        EPOCH, system.states.index(state), room, *(np.array(value, float_dtype()) for value in (level, silence))
-    )
+    detector = SpikeDetector(EPOCH, system.states.index(state), room, *np.array([level, silence], float_dtype()))
     ensemble = Ensemble(pinned_field(system), len(system.states), stepper, detector)
     return run(ensemble, inputs, find_batch(inputs, system.params))
 

@@ -9,7 +9,7 @@ import jaxphase as jp
 from . import recipes
 
 # Points, and the periods after which the reference has converged.
-CASES = {"hindmarsh_rose": (4000, 5), "lorenz": (1000, 450), "fitzhugh_rinzel": (1000, 70)}
+CASES = {"hindmarsh_rose": (4000, 5), "lorenz": (600, 450), "fitzhugh_rinzel": (600, 70)}
 
 
 def run() -> dict:
@@ -20,7 +20,7 @@ def run() -> dict:
         cycle, points = jp.limit_cycle(system), recipes.random_points(system, count)
         truth = recipes.with_average(name, periods * recipes.PERIODS[name], recipes.in_extended_precision)(points)
         jp.phase(cycle, cycle(0.0))
-        for verify in (None, False, True):
+        for verify in (None, False, True) if name == "hindmarsh_rose" else (None, False):
             start = time.perf_counter()
             result = jp.phase(cycle, points, verify=verify)
             cost = 1e6 * (time.perf_counter() - start) / count

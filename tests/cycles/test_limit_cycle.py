@@ -124,10 +124,10 @@ def test_a_field_with_kinks():
 
 
 def test_a_stiff_model_with_an_implicit_solver():
-    cycle = jp.limit_cycle(jp.models.van_der_pol(mu=100), integrator=jp.Integrator(solver=diffrax.Kvaerno5()))
+    cycle = jp.limit_cycle(jp.models.van_der_pol(mu=1000), integrator=jp.Integrator(solver=diffrax.Kvaerno5()))
     expected = scipy_solve(
-        lambda t, s: [s[1], 100 * (1 - s[0] ** 2) * s[1] - s[0]],
-        *([2, 0], 400),
+        lambda t, s: [s[1], 1000 * (1 - s[0] ** 2) * s[1] - s[0]],
+        *([2, 0], 4000),
         method="LSODA",
         rtol=1e-11,
         events=lambda t, s: s[0],

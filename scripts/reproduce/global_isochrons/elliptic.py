@@ -10,11 +10,11 @@ MODEL = jp.models.morris_lecar("elliptic")
 
 
 def fast_and_full() -> Figure:
-    """Figures 24 and 25: the fast subsystem beside the full system's slice."""
+    """Figures 24 and 25: the fast subsystem beside the full system's slice, on half the paper's root cells."""
     figure, axes = panels(2, 2)
     fast = jp.phase_field(jp.limit_cycle(MODEL.freeze(h=17), "n"), max_jump=0.2, max_error=0.02)
     isochrons_and_gradient(fast, 20, *axes[:, 0], "fast subsystem, h = 17")
-    full = jp.phase_field(jp.limit_cycle(MODEL), cells=100, levels=2, max_jump=0.1, max_error=0.01, tol=1e-3)
+    full = jp.phase_field(jp.limit_cycle(MODEL), cells=50, levels=2, max_jump=0.1, max_error=0.01, tol=1e-3)
     isochrons_and_gradient(full, 20, *axes[:, 1], "full system, h = 17")
     return figure
 

@@ -66,5 +66,5 @@ def line() -> Figure:
     for height, ys in zip(heights, jp.solve(cycle.system, [(V, N, h) for h in heights], 300, ts).ys, strict=True):
         right.plot(ts, ys[:, 0], linewidth=0.8, label=f"h = {height:.6f}")
     right.set(xlabel="time", ylabel="V")
-    right.legend(loc="upper right")
+    right.legend(loc="lower left")
     return figure
