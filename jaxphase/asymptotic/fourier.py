@@ -14,7 +14,7 @@ from ..cycles.cycle import at_phase
 from ..ensemble.forcing import last_edge
 from ..ensemble.observer import Inputs, Lane, select
 from ..ensemble.state import State, join, split
-from ..ensemble.status import AT_REST, OK, RUNNING, UNCHECKED
+from ..ensemble.status import AT_REST, BAD_INPUT, OK, RUNNING, UNCHECKED
 from ..systems.angles import TURN, wrap
 from ..systems.arguments import AnyArray
 from .timing import ON_CYCLE, PhaseObserver, Reading, unknown_gradient
@@ -76,11 +76,14 @@ class FourierObserver(PhaseObserver):
         arrived = lane.t == memory.end
         unchecked = jnp.where(jnp.hypot(real, imaginary) < 1e-6, AT_REST, UNCHECKED)
         status = jnp.where(jnp.isnan(self.horizon), jnp.where(converged, OK, RUNNING), unchecked)
+        status = jnp.where(arrived & memory.open, status, RUNNING)
+        # Under `jit`, a horizon that leaves no free period can't be refused on the way in.
+        status = jnp.where(self.horizon - cycle.period < last_edge(inputs.forcing), BAD_INPUT, status)
         following = _Windows(lane.t + cycle.period, jnp.ones((), bool), theta, gradient, change)
         return Reading(
             lane._replace(state=select(arrived, emptied, lane.state)),
             select(arrived, following, memory),
-            jnp.where(arrived & memory.open, status, RUNNING),
+            status,
             theta,
             gradient,
         )

@@ -110,5 +110,18 @@ def smoothed(surface: LevelSet, passes: int) -> LevelSet:
     return surface._replace(vertices=vertices)
 
 
+def coarsened(surface: LevelSet, spacing: np.ndarray) -> LevelSet:
+    """Merge the vertices within each box of a grid, and drop the triangles that collapse."""
+    if not len(surface.facets):
+        return surface
+    boxes = ((surface.vertices - surface.vertices.min(axis=0)) // spacing).astype(np.int64)
+    _, merged, counts = np.unique(
+        np.ravel_multi_index(tuple(boxes.T), boxes.max(axis=0) + 1), return_inverse=True, return_counts=True
+    )
+    vertices = np.column_stack([np.bincount(merged, column) / counts for column in surface.vertices.T])
+    facets = merged[surface.facets]
+    return LevelSet(vertices, facets[np.all(facets != np.roll(facets, 1, axis=1), axis=1)])
+
+
 def _graph(pairs: np.ndarray, count: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(count, count))

@@ -10,7 +10,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..isochrons.field import PhaseField, field_simplices
 from ..isochrons.isochron import Isochron
-from ..mesh.level_sets import polylines
+from ..mesh.level_sets import LevelSet, coarsened, polylines
 from ..systems.arguments import require_known, require_type
 from .canvas import (
     PHASE_TICKS,
@@ -22,6 +22,9 @@ from .canvas import (
     shade,
     with_defaults,
 )
+
+# Matplotlib takes minutes over a million triangles, so larger surfaces are drawn coarsened to this grid.
+_MOST_TRIANGLES, _DRAWN_CELLS = 100_000, 64
 
 
 def field(field: PhaseField, show: str = "phase", *, ax: Axes | None = None, colorbar: bool = True) -> Axes:
@@ -114,11 +117,15 @@ def _quantity(field: PhaseField, show: str) -> tuple[np.ndarray, str, ScalarMapp
 
 def _surfaces(ax: Any, field: PhaseField, found: list[Isochron], styles: list[dict]) -> None:
     """One collection for all, so that Matplotlib sorts the triangles of different surfaces by depth together."""
-    triangles = np.concatenate([item.coordinates[item.facets] for item in found])
-    if not len(triangles):
+    meshes = [LevelSet(item.coordinates, item.facets) for item in found]
+    count = sum(len(mesh.facets) for mesh in meshes)
+    if not count:
         return
+    if count > _MOST_TRIANGLES:
+        meshes = [coarsened(mesh, np.ptp(field.section.ranges, axis=1) / _DRAWN_CELLS) for mesh in meshes]
+    triangles = np.concatenate([mesh.vertices[mesh.facets] for mesh in meshes])
     base = [to_rgba(look["color"], look.get("alpha")) for look in styles]
-    colours = np.repeat(base, [len(item.facets) for item in found], axis=0)
+    colours = np.repeat(base, [len(mesh.facets) for mesh in meshes], axis=0)
     # Lit in the box as drawn, whatever the states' units, and alike from both sides.
     unit = triangles / np.ptp(field.section.ranges, axis=1)
     normals = np.cross(unit[:, 1] - unit[:, 0], unit[:, 2] - unit[:, 0])

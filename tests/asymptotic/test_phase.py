@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -77,6 +78,11 @@ def test_a_horizon_gives_the_truncated_average_marked_as_unchecked():
     assert angle_between(result.theta[0], np.arctan2(sums[1], sums[0])) < 1e-6
     assert angle_between(result.theta[0], clock_phase(start, 1.5)) > 0.1
     assert statuses(result) == [jp.Status.UNCHECKED, jp.Status.AT_REST] and "unchecked" in repr(result)
+
+
+def test_a_short_horizon_that_jit_hides_is_flagged():
+    status = jax.jit(lambda cycle: jp.phase(cycle, POINTS[0], horizon=1.0).status)(clock_cycle())
+    assert int(status) == jp.Status.BAD_INPUT
 
 
 def test_a_loose_integrator_is_not_taken_on_trust():

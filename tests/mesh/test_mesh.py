@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxphase.errors import PointLimitError
-from jaxphase.mesh.level_sets import level_sets, polylines, smoothed
+from jaxphase.mesh.level_sets import coarsened, level_sets, polylines, smoothed
 from jaxphase.mesh.refinement import Criteria, refine, sample
 from jaxphase.mesh.simplices import simplices
 from jaxphase.mesh.slopes import mesh_gradient
@@ -119,7 +119,7 @@ def test_a_sphere_is_closed_faces_outwards_and_survives_smoothing():
 
     sphere = contour(sampled(radius, (4, 4, 4), Criteria(2, 0.0, 0.0, along=(0.33,)))[0], 0.33)
     assert set(face_uses(sphere.facets)[1]) == {2}
-    for surface in (sphere, smoothed(sphere, 10)):
+    for surface in (sphere, smoothed(sphere, 10), coarsened(sphere, np.full(3, 0.04))):
         volume = np.linalg.det(surface.vertices[surface.facets]).sum() / 6
         assert volume == pytest.approx(4 / 3 * np.pi * 0.33**3, rel=0.02)
 

@@ -30,7 +30,8 @@ def slices_and_kicks() -> Figure:
     for size in (-0.01, -0.02, -0.03):
         curve = jp.response_curve(cycle, [size, 0, 0], cells=2000, max_error=1e-3)
         axes[0].plot(curve.theta, curve.shift / size, linewidth=0.8, label=size)
-    axes[0].set(yscale="symlog", ylabel="efficiency", xlim=(-1.6, 1.6))
+    axes[0].set(yscale="symlog", ylabel="efficiency", xlim=(1.06, 1.13))
+    axes[0].set_xticks(ticks := [1.06, 1.08, 1.1, 1.12], map(str, ticks))
     axes[0].legend(title="size")
     ts, kicks = np.linspace(0, 600, 6000), {0.5: (1.7392, -4.042, 1.888), -0.0215: (1.5563, -2.2827, 2.0848)}
     for ax, (size, state) in zip(axes[1:], kicks.items(), strict=True):

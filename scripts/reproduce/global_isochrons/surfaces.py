@@ -21,15 +21,17 @@ def draw(ax: Any, title: str, box: dict, numerators: range | tuple, denominator:
     # The almost phaseless set holds a sliver of every isochron, which would hide all else.
     jp.plot.isochrons(field, thetas, smooth=5, max_jump=0.5, ax=ax, color=colours[: len(thetas)]).set_title(title)
     jp.plot.cycle(field.cycle, field, ax=ax, linewidth=0.6, zorder=10)
+    ax.locator_params(nbins=4)
     labels = (rf"${numerator}\pi/{denominator}$" for numerator in numerators)
-    ax.legend(handles=[Patch(color=c, label=text) for c, text in zip(colours, labels, strict=False)], fontsize="small")
+    ax.legend(handles=[Patch(color=c, label=text) for c, text in zip(colours, labels, strict=False)], fontsize="small", loc=2)
 
 
 def quiescent() -> Figure:
     """Figures 5 and 16: isochrons of the silence, and of its end."""
     figure, (left, right) = panels(1, 2, subplot_kw={"projection": "3d"})
     draw(left, "the silence", {"V": (-2, 2.2), "n": (-14, 2), "h": (1.75, 2.2)}, (3, 4, 5, 6, -5, -4), 6)
-    draw(right, "its end", {"V": (-1.6, 0), "n": (-9, 1), "h": (1.72, 1.86)}, range(-12, -8), 18)
+    draw(right, "its end", {"V": (-1.8, -0.8), "n": (-8, -6), "h": (1.73, 1.83)}, range(-12, -8), 18)
+    right.view_init(12, -75)
     return figure
 
 
