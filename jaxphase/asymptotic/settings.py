@@ -17,7 +17,10 @@ from ..systems.integrator import Integrator, overlay
 from .fourier import FourierObserver
 from .nearby import NearbyObserver
 
-_LOOSEST, _TIGHTEST = 1e-6, 1e-14
+_TIGHTEST = 1e-14
+# A looser `tol` only stops sooner. With looser steps too, two wrong runs often land on one plateau of a fractal
+# phase, and pass for verified.
+_MOST_DRIFT = 1e-6
 # Between `tol` and the tolerance of a step, for transients that are more sensitive than the cycle.
 _LEAST_MARGIN = 100.0
 _TRUSTED_PERIODS = 3
@@ -72,12 +75,12 @@ def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
     """The loosest tolerance at which the drift, measured on the cycle, stays below `tol` over a typical run."""
     xp, near = array_module(cycle), cycle._near
     periods = 2 + 7 / near.contraction if settings.horizon is None else settings.horizon / cycle.period
-    rtol = settings.tol / xp.maximum(2 * periods * xp.maximum(near.drift, 1.0), _LEAST_MARGIN)
+    rtol = min(settings.tol, _MOST_DRIFT) / xp.maximum(2 * periods * xp.maximum(near.drift, 1.0), _LEAST_MARGIN)
     if settings.method == "fourier":
         # A weak harmonic magnifies errors in the observable. A sine wave's is a quarter of its range.
         strength = 4 * cycle._harmonic / near.scale[cycle.system.states.index(cycle.observable)]
         rtol = rtol * xp.minimum(3 * strength, 1.0)
-    rtol = xp.clip(rtol, _TIGHTEST, _LOOSEST)
+    rtol = xp.maximum(rtol, _TIGHTEST)
     return cycle_stepper(settings.integrator, near.scale, near.floor, cycle.period, rtol, np.inf)
 
 

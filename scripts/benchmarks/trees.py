@@ -13,8 +13,8 @@ from .memory import peak_mebibytes
 BOX = {"V": (-1.5, 2), "n": (-7, 1.5), "h": (1.85, 2.0)}
 # Region, root cells, levels, the isochrons to cut out, and options.
 CASES = {
-    "plane": (None, (40, 40), (3, 6, 8), 20, {}),
-    "box": (BOX, (7, 7, 7), (3, 4, 5), [-np.pi / 36], {"along": [-np.pi / 36]}),
+    "plane": (None, (40, 40), (3, 6, 9), 20, {}),
+    "box": (BOX, (9, 9, 9), (2, 4), [-np.pi / 36], {"along": [-np.pi / 36]}),
 }
 
 

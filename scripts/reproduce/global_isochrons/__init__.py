@@ -1,3 +1,3 @@
 """The computed figures of Mauroy, Rhoads, Moehlis and Mezić, "Global isochrons and phase sensitivity of bursting
-neurons". Grids follow its Appendix B. Its text gives no bounds for regions, so all bounds here are our choice.
+neurons". Its text gives no bounds for regions, so all bounds here are our choice.
 """

@@ -10,11 +10,11 @@ MODEL = jp.models.morris_lecar("elliptic")
 
 
 def fast_and_full() -> Figure:
-    """Figures 24 and 25: the fast subsystem beside the full system's slice, on half the paper's root cells."""
+    """Figures 24 and 25: the fast subsystem beside the full system's slice."""
     figure, axes = panels(2, 2)
     fast = jp.phase_field(jp.limit_cycle(MODEL.freeze(h=17), "n"), max_jump=0.2, max_error=0.02)
     isochrons_and_gradient(fast, 20, *axes[:, 0], "fast subsystem, h = 17")
-    full = jp.phase_field(jp.limit_cycle(MODEL), cells=50, levels=2, max_jump=0.1, max_error=0.01, tol=1e-3)
+    full = jp.phase_field(jp.limit_cycle(MODEL), cells=25, levels=2, max_jump=0.1, max_error=0.01, tol=1e-3)
     isochrons_and_gradient(full, 20, *axes[:, 1], "full system, h = 17")
     return figure
 
@@ -25,7 +25,7 @@ def zoom() -> Figure:
     cycle, centre = jp.limit_cycle(MODEL), 0.30710505
     ranges = [(0, 0.5), *((centre - reach, centre + reach) for reach in (1e-2, 1e-3, 1e-4))]
     for n, ax in zip(ranges, axes.flat, strict=True):
-        field = jp.phase_field(cycle, {"V": 20, "n": n, "h": 17}, 500, 2, max_jump=0.05, max_error=0.02, tol=1e-3)
+        field = jp.phase_field(cycle, {"V": 20, "n": n, "h": 17}, 200, 3, max_jump=0.05, max_error=0.02, tol=1e-3)
         print(f"  {field}", flush=True)
         jp.plot.field(field, ax=ax).locator_params("x", nbins=4)
     return figure

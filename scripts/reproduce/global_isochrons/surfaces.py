@@ -16,7 +16,7 @@ SPIKING = {"V": (-1.2, 2), "n": (-7, 1.5)}
 
 def draw(ax: Any, title: str, box: dict, numerators: range | tuple, denominator: int) -> None:
     thetas, colours = np.pi * np.array(numerators) / denominator, colormaps["tab10"].colors
-    field = jp.phase_field(hindmarsh_rose(), box, cells=5, levels=4, along=thetas)
+    field = jp.phase_field(hindmarsh_rose(), box, cells=6, levels=3, along=thetas)
     print(f"  {title}: {field}", flush=True)
     # The almost phaseless set holds a sliver of every isochron, which would hide all else.
     jp.plot.isochrons(field, thetas, smooth=5, max_jump=0.5, ax=ax, color=colours[: len(thetas)]).set_title(title)
