@@ -26,6 +26,7 @@ prepare() {
         "$python" -m venv --clear "$venv"
     fi
     echo "Installing jaxphase into $venv ..." >&2
-    "$venv/bin/python" -m pip install --quiet --editable "$root${extra:+[$extra]}" >&2
+    # ml_dtypes 0.7.0, which JAX brings, adds two seconds to every start.
+    "$venv/bin/python" -m pip install --quiet --editable "$root${extra:+[$extra]}" "ml_dtypes!=0.7.0" >&2
     echo "$wanted" >"$stamp"
 }

@@ -23,7 +23,9 @@ def draw(ax: Any, title: str, box: dict, numerators: range | tuple, denominator:
     jp.plot.cycle(field.cycle, field, ax=ax, linewidth=0.6, zorder=10)
     ax.locator_params(nbins=4)
     labels = (rf"${numerator}\pi/{denominator}$" for numerator in numerators)
-    ax.legend(handles=[Patch(color=c, label=text) for c, text in zip(colours, labels, strict=False)], fontsize="small", loc=2)
+    ax.legend(
+        handles=[Patch(color=c, label=text) for c, text in zip(colours, labels, strict=False)], fontsize="small", loc=2
+    )
 
 
 def quiescent() -> Figure:
