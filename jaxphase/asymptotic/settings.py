@@ -1,6 +1,7 @@
 """How phases are computed: the options that every phase-based analysis shares, and the run they describe."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from .fourier import FourierObserver
 from .nearby import NearbyObserver
 
 _TIGHTEST = 1e-14
-# A looser `tol` only stops sooner. With looser steps too, two wrong runs often land on one plateau of a fractal
-# phase, and pass for verified.
+# A looser `tol` only stops sooner. With looser steps too, two wrong runs could easily land on one plateau of a
+# fractal phase, and pass for verified.
 _MOST_DRIFT = 1e-6
 # Between `tol` and the tolerance of a step, for transients that are more sensitive than the cycle.
 _LEAST_MARGIN = 100.0
@@ -126,7 +127,9 @@ def _trusted_time(cycle: LimitCycle, settings: PhaseSettings, stepper: Stepper) 
     # The drift was measured for the cycle's solver and our own tolerances, and only so far down.
     if settings.verify or given.rtol is not None or given.atol is not None or given.solver != cycle.integrator.solver:
         return -1.0
-    periods = _TRUSTED_PERIODS + (settings.method == "fourier")
+    # A loose `tol` ends a run this many periods sooner, which mustn't make its transient look short.
+    spared = max(math.log(settings.tol / _MOST_DRIFT), 0.0) / (2 * cycle._near.contraction)
+    periods = _TRUSTED_PERIODS + (settings.method == "fourier") - spared
     return array_module(cycle).where(stepper.rtol > _TIGHTEST, (periods + 0.01) * cycle.period, -1.0)
 
 

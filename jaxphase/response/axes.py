@@ -29,7 +29,7 @@ class Arclength:
 
     @classmethod
     def of(cls, cycle: LimitCycle) -> "Arclength":
-        theta = mesh_phases(cycle, per_interval=16)
+        theta = mesh_phases(cycle, per_interval=64)
         states = at_phase(cycle, cycle._states, theta)
         steps = np.linalg.norm(np.diff(states, axis=0) / np.maximum(np.ptp(states, axis=0), cycle._near.scale), axis=1)
         length = np.concatenate([[0], np.cumsum(steps)])
