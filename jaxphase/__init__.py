@@ -20,9 +20,13 @@ from .isochrons.field import phase_field
 from .response.curve import response_curve
 from .response.shifts import phase_response
 from .response.surface import response_map
+from .sensitivity.coefficient import phase_sensitivity
+from .sensitivity.exponents import ftle, ftle_field
+from .sensitivity.reliability import reliability
 from .spiking.trains import spikes
 from .systems.flow import Flow
 from .systems.integrator import Integrator
+from .systems.map import Map
 from .systems.regions import Section
 from .systems.stimuli import Kicks, Pulse, Waveform
 from .version import __version__
@@ -34,6 +38,7 @@ __all__ = [
     "Flow",
     "Integrator",
     "Kicks",
+    "Map",
     "Pulse",
     "Section",
     "Status",
@@ -41,6 +46,8 @@ __all__ = [
     "__version__",
     "errors",
     "execution",
+    "ftle",
+    "ftle_field",
     "iprc",
     "limit_cycle",
     "load",
@@ -48,7 +55,9 @@ __all__ = [
     "phase",
     "phase_field",
     "phase_response",
+    "phase_sensitivity",
     "plot",
+    "reliability",
     "response_curve",
     "response_map",
     "save",

@@ -1,8 +1,10 @@
 import contextlib
 import gc
+import io
 
 import jax
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxphase  # noqa: F401  turns on float64
@@ -13,6 +15,14 @@ matplotlib.use("Agg")
 # Tracing allocates so much that the collector would take a tenth of the run.
 gc.freeze()
 gc.set_threshold(100_000)
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).savefig(io.BytesIO(), dpi=40)
+    plt.close("all")
 
 
 @pytest.fixture

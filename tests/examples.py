@@ -31,6 +31,11 @@ def reference_cycle(name):
     return jp.limit_cycle(REFERENCE_MODELS[name](), observable=REFERENCE[name]["observable"])
 
 
+@functools.cache
+def circle_of(name):
+    return jp.limit_cycle(getattr(jp.models, name)())
+
+
 def clock_field(t, state, p):
     """r' = mu r (1 - r^2) and angle' = 1 + twist mu (1 - r^2), so that the phase is angle - twist ln r."""
     x, y = state[0], state[1]

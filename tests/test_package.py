@@ -15,7 +15,7 @@ LAYERS = [
     {"systems", "models"},
     {"ensemble", "continuation", "mesh"},
     {"cycles", "asymptotic"},
-    {"spiking", "isochrons", "response"},
+    {"spiking", "isochrons", "response", "sensitivity"},
     {"cli", "plot", "io"},
 ]
 LAYER = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -16,6 +16,7 @@ from ..ensemble.observer import Inputs
 from ..ensemble.status import PointResult, tally
 from ..systems.arguments import AnyArray, require_type, state_array
 from ..systems.integrator import Integrator
+from ..systems.map import wrapped
 from .settings import PhaseSettings, phase_ensemble, phase_settings
 
 
@@ -69,7 +70,7 @@ def phase(
             checked, and the status is `UNCHECKED`.
         max_periods: When to give up on a point. By default 100 periods, and more for a weakly attracting cycle.
         verify: Whether to confirm a phase by a run at another tolerance, tightening it until two runs agree.
-            By default this is done for the points that take more than three periods to settle.
+            By default this is done for the points that take more than three periods to settle, and for all of a map's.
         integrator: Numerical settings. Tolerances given here replace those that follow from `tol`.
     """
     settings = phase_settings(cycle, tol, method, horizon, max_periods, verify, integrator)
@@ -83,12 +84,23 @@ def phase(
 
 
 def compute_phases(
-    cycle: LimitCycle, points: AnyArray, settings: PhaseSettings, *, gradient: bool = False, forcing: Forcing = ()
+    cycle: LimitCycle,
+    points: AnyArray,
+    settings: PhaseSettings,
+    *,
+    gradient: bool = False,
+    forcing: Forcing = (),
+    slack: float = 1.0,
 ) -> dict[str, AnyArray]:
-    """`theta`, `status`, `time` and perhaps `jacobian`. With a stimulus, the phase is referred back to time 0."""
-    inputs = Inputs(points, swept_params(cycle.system), forcing)
+    """`theta`, `status`, `time` and perhaps `jacobian`. With a stimulus, the phase is referred back to time 0.
+
+    `slack` multiplies the tolerances of the steps.
+    """
+    inputs = Inputs(wrapped(cycle.system, points), swept_params(cycle.system), forcing)
     batch = find_batch(inputs, cycle.system.params)
     ensemble = phase_ensemble(cycle, settings)
+    if slack != 1:
+        ensemble = dataclasses.replace(ensemble, stepper=ensemble.stepper.loosened(slack))
     if gradient:
         ensemble = dataclasses.replace(ensemble, varied=varying_start(inputs))
     return run(ensemble, inputs, batch)

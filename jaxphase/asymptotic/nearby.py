@@ -1,5 +1,6 @@
 """Reading the phase off a state near the cycle: `method="auto"`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from ..ensemble.state import State, join
 from ..ensemble.status import OK, RUNNING
 from ..systems.angles import TURN, wrap
 from ..systems.arguments import AnyArray
+from ..systems.map import shortest
 from .timing import ON_CYCLE, PhaseObserver, Reading, unknown_gradient
 
 
@@ -52,7 +54,7 @@ class NearbyObserver(PhaseObserver):
     def read(self, lane: Lane, memory: _Earlier, inputs: Inputs, tol: Array) -> Reading:
         cycle, near = self.cycle, self.cycle._near
         y = join(lane.state.y)
-        foot = _find_foot(cycle, y, near.anchors[_nearest(y / near.scale, self.anchor_states)])
+        foot = _find_foot(cycle, y, near.anchors[self._nearest_anchor(y)], self.apart)
         theta = TURN * foot.s + cycle._origin - cycle.omega * lane.t
         curvature = near.curvature[foot.interval]
         bend = jnp.sum(curvature * foot.offset[:, None] * foot.offset[None, :])
@@ -84,16 +86,18 @@ class NearbyObserver(PhaseObserver):
         memory = select(valid & ~keep, _Earlier(theta, gradient, lane.t), memory)
         return Reading(lane, memory, jnp.where(valid & confirmed, OK, RUNNING), theta, gradient)
 
+    def _nearest_anchor(self, y: Array) -> Array:
+        """The index rides in the distance's lowest bits, since XLA vectorises `min` and not `argmin`."""
+        scale = self.cycle._near.scale
+        y, anchors = (y / scale).astype(jnp.float32), self.anchor_states.astype(jnp.float32)
+        offsets = [anchors[i] - y[i] for i in range(len(y))]
+        if self.lengths is not None:
+            offsets = list(map(shortest, offsets, (self.lengths / scale).astype(jnp.float32)))
+        bits = lax.bitcast_convert_type(sum(offset**2 for offset in offsets), jnp.int32)
+        return jnp.min((bits & -ANCHORS) | jnp.arange(ANCHORS, dtype=jnp.int32)) & (ANCHORS - 1)
 
-def _nearest(y: Array, anchors: Array) -> Array:
-    """The index rides in the distance's lowest bits, since XLA vectorises `min` and not `argmin`."""
-    y, anchors = y.astype(jnp.float32), anchors.astype(jnp.float32)
-    distance = sum((anchors[i] - y[i]) ** 2 for i in range(len(y)))
-    bits = lax.bitcast_convert_type(distance, jnp.int32)
-    return jnp.min((bits & -ANCHORS) | jnp.arange(ANCHORS, dtype=jnp.int32)) & (ANCHORS - 1)
 
-
-def _find_foot(cycle: LimitCycle, y: Array, s: Array) -> _Foot:
+def _find_foot(cycle: LimitCycle, y: Array, s: Array, apart: Callable) -> _Foot:
     scale = cycle._near.scale
 
     def improve(iteration: Array, foot: _Foot) -> _Foot:
@@ -102,7 +106,7 @@ def _find_foot(cycle: LimitCycle, y: Array, s: Array) -> _Foot:
         gradient, turning = cycle._gradient.evaluate(interval, x)
         # Stored once; XLA would otherwise repeat the table lookups for every use.
         offset, velocity, gradient, turning = lax.optimization_barrier(
-            ((y - state) / scale, velocity / scale, gradient * scale, turning * scale)
+            (apart(y, state) / scale, velocity / scale, gradient * scale, turning * scale)
         )
         twist = jnp.sum(turning * offset) / TURN
         newton = jnp.sum(gradient * offset) / (TURN * (1 - twist))

@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..cycles.cycle import LimitCycle
+from ..cycles.cycle import InvariantCircle, LimitCycle
 from ..cycles.finding import require_adaptive
 from ..cycles.neighbourhood import cycle_stepper
+from ..ensemble.inputs import on_the_clock, own_settings
+from ..ensemble.iteration import make_iteration
 from ..ensemble.stepper import Stepper, Yardstick
 from ..ensemble.trajectory import Ensemble
 from ..systems.angles import TURN
 from ..systems.arguments import AnyArray, array_module, brief, is_traced, positive_number, require_known, require_type
-from ..systems.flow import pinned_field
 from ..systems.integrator import Integrator, overlay
+from ..systems.map import wrap_lengths
+from ..systems.system import pinned_field
+from .birkhoff import BirkhoffObserver, smooth_signal
 from .fourier import FourierObserver
 from .nearby import NearbyObserver
 
@@ -25,6 +29,8 @@ _MOST_DRIFT = 1e-6
 # Between `tol` and the tolerance of a step, for transients that are more sensitive than the cycle.
 _LEAST_MARGIN = 100.0
 _TRUSTED_PERIODS = 3
+# The steps that a map's weighted averages may take beyond the transient.
+_LONGEST_WINDOWS = 2.0**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,22 +64,27 @@ def phase_settings(
         raise TypeError("tol, horizon and max_periods must be plain numbers, not traced ones")
     if not 1e-13 <= tol <= 0.1:
         raise ValueError(f"tol must lie between 1e-13 and 0.1 radians, got {tol:g}")
+    if isinstance(cycle, InvariantCircle) and not is_traced(cycle) and tol < cycle._resolution:
+        raise ValueError(f"tol can't be below {cycle._resolution:.1e}, to which this circle is resolved; got {tol:g}")
     require_known("method", [method], ("auto", "fourier"), "method")
     if verify is not None and not isinstance(verify, bool):
         raise TypeError(f"verify must be True, False or None, got {brief(verify)}")
     if horizon is not None:
         horizon, method = positive_number("horizon", horizon), "fourier"
+        on_the_clock(cycle.system, "horizon", np.asarray(horizon))
         if not is_traced(cycle) and horizon < cycle.period:
             raise ValueError(f"horizon must be at least one period ({cycle.period:g}), got {horizon:g}")
     if max_periods is not None:
         max_periods = positive_number("max_periods", max_periods)
-    settings = overlay(cycle.integrator, integrator)
+    settings = own_settings(cycle.system, overlay(cycle.integrator, integrator))
     require_adaptive(settings)
     return PhaseSettings(tol, method, horizon, max_periods, verify, settings)
 
 
 def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
     """The loosest tolerance at which the drift, measured on the cycle, stays below `tol` over a typical run."""
+    if isinstance(cycle, InvariantCircle):
+        return make_iteration(settings.integrator)
     xp, near = array_module(cycle), cycle._near
     periods = 2 + 7 / near.contraction if settings.horizon is None else settings.horizon / cycle.period
     rtol = min(settings.tol, _MOST_DRIFT) / xp.maximum(2 * periods * xp.maximum(near.drift, 1.0), _LEAST_MARGIN)
@@ -88,13 +99,19 @@ def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
 def max_time(cycle: LimitCycle, settings: PhaseSettings) -> AnyArray:
     if settings.horizon is not None:
         return np.inf
-    return cycle.period * (100 + 60 / cycle._near.contraction if settings.max_periods is None else settings.max_periods)
+    time = cycle.period * (100 + 60 / cycle._near.contraction if settings.max_periods is None else settings.max_periods)
+    if not isinstance(cycle, InvariantCircle):
+        return time
+    windows = _LONGEST_WINDOWS if settings.method == "fourier" and settings.max_periods is None else 0.0
+    return array_module(time).ceil(time + windows)
 
 
 def phase_ensemble(cycle: LimitCycle, settings: PhaseSettings) -> Ensemble:
     xp, near, system = array_module(cycle), cycle._near, cycle.system
     stepper = phase_stepper(cycle, settings)
     given = settings.integrator
+    lengths = wrap_lengths(system) if isinstance(cycle, InvariantCircle) else None
+    horizon = np.nan if settings.horizon is None else settings.horizon
     common = {
         "cycle": _tables_only(cycle),
         "tol": settings.tol,
@@ -102,18 +119,21 @@ def phase_ensemble(cycle: LimitCycle, settings: PhaseSettings) -> Ensemble:
         "max_time": max_time(cycle, settings),
         "trusted_time": _trusted_time(cycle, settings, stepper),
         "spare_steps": 50_000 + 10 * near.steps if given.max_steps is None else np.inf,
+        "lengths": lengths,
     }
     observer: Any
     if settings.method == "auto":
         anchors = cycle._states(near.anchors).T / near.scale[:, None]
         observer = NearbyObserver(**common, epoch=xp.clip(near.steps / 16, 32.0, 96.0), anchor_states=anchors)
+    elif lengths is not None:
+        observer = BirkhoffObserver(**common, epoch=128.0, horizon=horizon, **smooth_signal(cycle, lengths))
     else:
         picks = np.array([name == cycle.observable for name in system.states], float)
         observer = FourierObserver(
             **common,
             epoch=xp.clip(near.steps / 8, 16.0, 128.0),
             weights=picks / (TURN * cycle._harmonic),
-            horizon=np.nan if settings.horizon is None else settings.horizon,
+            horizon=horizon,
         )
         stepper = _with_fourier_states(stepper)
     return Ensemble(pinned_field(system), len(system.states), stepper, observer)
@@ -123,6 +143,8 @@ def _trusted_time(cycle: LimitCycle, settings: PhaseSettings, stepper: Stepper) 
     """A point that settles within this time isn't run again."""
     if settings.horizon is not None or settings.verify is False:
         return np.inf
+    if isinstance(cycle, InvariantCircle):
+        return -1.0
     given = settings.integrator
     # The drift was measured for the cycle's solver and our own tolerances, and only so far down.
     if settings.verify or given.rtol is not None or given.atol is not None or given.solver != cycle.integrator.solver:

@@ -13,6 +13,7 @@ from ..ensemble.state import State, join
 from ..ensemble.status import AT_REST, DIVERGED, NOT_CONVERGED, OK, RUNNING, STEP_LIMIT, TOO_SENSITIVE, UNCHECKED
 from ..systems.angles import wrap
 from ..systems.arguments import AnyArray
+from ..systems.map import shortest
 
 # In units of the cycle's size: on this cycle and not on a twin; not moving; gone for good.
 ON_CYCLE, _STILL, _FAR = 1e-3, 1e-9, 1e8
@@ -56,6 +57,7 @@ class PhaseObserver(Observer):
     trusted_time: AnyArray
     # Steps that a point may take beyond those that its elapsed time accounts for.
     spare_steps: AnyArray
+    lengths: AnyArray | None  # a map's `wrap_lengths`; None for a flow
 
     @abc.abstractmethod
     def begin_reading(self, state: State, inputs: Inputs) -> Any: ...
@@ -107,18 +109,25 @@ class PhaseObserver(Observer):
     def tangent(self, outputs: dict[str, Array], change: Array, times_change: Array | None) -> dict[str, Array]:
         return {"theta": jnp.sum(outputs["jacobian"] * change, axis=-1)}
 
+    def apart(self, y: Array, other: Array) -> Array:
+        return y - other if self.lengths is None else shortest(y - other, self.lengths)
+
     def gradient_tolerance(self, gradient: Array, tol: Array) -> Array:
         return 10 * tol * (jnp.abs(gradient) + 1e-4 / jnp.max(self.cycle._near.scale))
 
     def _failure(self, lane: Lane, inputs: Inputs, rate: Array) -> tuple[_Stillness, Array]:
         scale, period = self.cycle._near.scale, self.cycle.period
         y, before = join(lane.state.y)[: len(scale)], lane.memory.stillness
-        speed = jnp.max(jnp.abs(rate[: len(scale)]) / scale)
+        velocity = rate[: len(scale)] if self.lengths is None else self.apart(rate[: len(scale)], y)
+        speed = jnp.max(jnp.abs(velocity) / scale)
         free = last_edge(inputs.forcing)
-        moved = (jnp.max(jnp.abs(y - before.y) / scale) > _STILL) | (before.since < free)
+        moved = (jnp.max(jnp.abs(self.apart(y, before.y)) / scale) > _STILL) | (before.since < free)
         waited = lane.t - before.since >= 2 * period
         # A point that is leaving an unstable equilibrium is still too, but it speeds up.
         resting = ~moved & waited & (speed <= before.speed)
+        if self.lengths is not None:
+            # A periodic orbit can be in the same place at every review.
+            resting &= speed <= _STILL
         reach = _FAR * scale + 1e3 * jnp.abs(inputs.y0)
         status = jnp.select(
             [

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..cycles.cycle import LimitCycle
+from ..cycles.cycle import InvariantCircle, LimitCycle
 from ..cycles.finding import limit_cycle
 from ..ensemble.status import UNCHECKED, Status
 from ..io.archive import save
 from ..io.atomic import replacing
 from ..models.catalogue import CATALOGUE
 from ..systems.arguments import require_known
-from ..systems.flow import Flow
+from ..systems.system import System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,12 +47,24 @@ def add_assignments(
     parser.add_argument(flag, type=kind, nargs="+", action="extend", default=[], metavar=metavar, help=text)
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, *, with_cycle: bool = True) -> None:
     parser.add_argument("model", help="a name from `jaxphase models`")
     add_assignments(parser, "--set", "NAME=VALUE", "change parameters, as in --set I=2.1")
     add_assignments(parser, "--freeze", "STATE=VALUE", "hold states fixed, for a fast subsystem")
+    if not with_cycle:
+        return
     add_assignments(parser, "--start", "STATE=VALUE", "change where the search for the cycle starts")
     parser.add_argument("--observable", metavar="STATE", help="the state that sets the zero of phase")
+
+
+def add_region_argument(parser: argparse.ArgumentParser) -> None:
+    def entry(text: str) -> tuple[str, float | tuple[float, float]]:
+        head, colon, high = text.partition(":")
+        name, low = assignment(head)
+        return name, (low, number(high)) if colon else low
+
+    text = "change the model's region, as in --region V=-2:2 n=-12:2 h=1.9; 1 to 3 ranges in all"
+    add_assignments(parser, "--region", "STATE=LOW:HIGH|VALUE", text, entry)
 
 
 def add_output_argument(parser: argparse.ArgumentParser, default: str | None = "out") -> None:
@@ -64,7 +76,7 @@ def add_tolerance_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tol", type=number, default=1e-6, help="the phase error to aim for (default: 1e-6)")
 
 
-def built_in(name: str) -> Flow:
+def built_in(name: str) -> System:
     key = name.lower().replace("_", "-")
     if key not in CATALOGUE:
         close = [known for known in CATALOGUE if known.startswith(key)] or difflib.get_close_matches(key, CATALOGUE)
@@ -73,32 +85,45 @@ def built_in(name: str) -> Flow:
     return CATALOGUE[key]()
 
 
-def chosen_model(options: argparse.Namespace) -> Flow:
+def chosen_model(options: argparse.Namespace) -> System:
     system = built_in(options.model)
     require_known("--set", dict(options.set), system.params, "parameter")
     system = system.replace(**dict(options.set))
     return system.freeze(**dict(options.freeze)) if options.freeze else system
 
 
-def find_cycle(system: Flow, options: argparse.Namespace) -> LimitCycle:
-    """Also checks the output folder, so that a wrong one is found before the work is done."""
-    require_known("--start", dict(options.start), system.states, "state")
+def chosen_region(system: System, options: argparse.Namespace) -> dict:
+    given = dict(options.region)
+    require_known("--region", given, system.states, "state")
+    return given if len(given) == len(system.states) else (system.view or {}) | given
+
+
+def begin(options: argparse.Namespace) -> None:
+    """Checks the output folder, so that a wrong one is found before the work is done."""
     if options.out is not None:
         existing = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise ValueError(f"--out: {existing} is not a folder that can be written to")
         # Matplotlib takes a second or two to import, which can pass while the kernels compile.
         threading.Thread(target=importlib.import_module, args=("jaxphase.plot",)).start()
+    report("model", title(options))
+
+
+def find_cycle(system: System, options: argparse.Namespace) -> LimitCycle:
+    require_known("--start", dict(options.start), system.states, "state")
+    begin(options)
     start = dict(zip(system.states, np.asarray(system.start), strict=True)) | dict(options.start)
     cycle = limit_cycle(system, options.observable, start=list(start.values()))
-    report("model", title(options))
     report("period", f"{cycle.period:.12g}")
+    if isinstance(cycle, InvariantCircle):
+        report("rotation", f"{cycle.rotation_number:.15g}")
     return cycle
 
 
-def title(options: argparse.Namespace) -> str:
+def title(options: argparse.Namespace, region: dict | None = None) -> str:
     changes = [f"{name} = {value:g}" for name, value in options.set]
     changes += [f"{name} frozen at {value:g}" for name, value in options.freeze]
+    changes += [f"{name} = {entry:g}" for name, entry in (region or {}).items() if not isinstance(entry, tuple)]
     return ", ".join([options.model, *changes])
 
 
@@ -115,23 +140,23 @@ def report_points(status: Any) -> None:
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    importlib.import_module("jaxphase.plot")  # waits for the import that `find_cycle` began
+    importlib.import_module("jaxphase.plot")  # waits for the import that `begin` started
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
 
 
-def output_path(options: argparse.Namespace, system: Flow, suffix: str) -> Path:
+def output_path(options: argparse.Namespace, system: System, suffix: str) -> Path:
     options.out.mkdir(parents=True, exist_ok=True)
     return options.out / f"{system.name}{'-fast' * bool(options.freeze)}-{options.command}{suffix}"
 
 
-def write_data(options: argparse.Namespace, system: Flow, result: Any) -> None:
+def write_data(options: argparse.Namespace, system: System, result: Any) -> None:
     save(path := output_path(options, system, ".npz"), result)
     report("data", path)
 
 
-def write_figure(options: argparse.Namespace, system: Flow, figure: "Figure") -> None:
+def write_figure(options: argparse.Namespace, system: System, figure: "Figure") -> None:
     with replacing(path := output_path(options, system, ".png")) as draft:
         figure.savefig(draft)
     report("figure", path)

@@ -3,6 +3,7 @@
 import argparse
 import math
 
+from ..systems.map import Map
 from . import common
 
 
@@ -14,8 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     system = common.chosen_model(options)
     cycle = common.find_cycle(system, options)
+    # A map's multipliers are for one step.
+    time = 1 if isinstance(system, Map) else cycle.period
     multipliers = [
-        f"10^{exponent * cycle.period / math.log(10):.2f}" if abs(multiplier) < 1e-300 else f"{multiplier:.6g}"
+        f"10^{exponent * time / math.log(10):.2f}" if abs(multiplier) < 1e-300 else f"{multiplier:.6g}"
         for multiplier, exponent in zip(cycle.multipliers, cycle.exponents, strict=True)
     ]
     common.report("omega", f"{cycle.omega:.12g}")

@@ -10,7 +10,7 @@ from ..errors import PointLimitError
 from ..io.meshes import save_mesh
 from ..io.progress import execution
 from ..isochrons.field import PhaseField, isochron_phases, phase_field
-from ..systems.arguments import require_known
+from ..systems.map import Map
 from ..systems.regions import as_section
 from . import common
 
@@ -22,8 +22,7 @@ _ISOCHRONS = {1: 20, 2: 100, 3: 6}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser)
-    text = "change the model's region, as in --region V=-2:2 n=-12:2 h=1.9; 1 to 3 ranges in all"
-    common.add_assignments(parser, "--region", "STATE=LOW:HIGH|VALUE", text, _region_entry)
+    common.add_region_argument(parser)
     parser.add_argument("--cells", type=int, help="root cells along each range (default: 200, 40 or 8 in 1-D to 3-D)")
     parser.add_argument("--levels", type=int, default=3, help="how often a cell may be halved (default: 3)")
     parser.add_argument("--isochrons", type=int, metavar="N", help="how many to draw (default: 100, or 6 in 3-D)")
@@ -37,13 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     system = common.chosen_model(options)
-    given = dict(options.region)
-    require_known("--region", given, system.states, "state")
-    region = given if len(given) == len(system.states) else (system.view or {}) | given
+    region = common.chosen_region(system, options)
     dimension = len(as_section(region, system.states).labels)
     thetas = isochron_phases("--isochrons", _ISOCHRONS[dimension] if options.isochrons is None else options.isochrons)
     if dimension == 3 and options.show != "phase":
         raise ValueError("--show is for a line or a plane, but the region has 3 ranges")
+    if options.show == "spikes" and isinstance(system, Map):
+        raise ValueError("--show spikes is for a flow")
     if options.mesh and importlib.util.find_spec("meshio") is None:
         raise ValueError('--mesh needs meshio: install jaxphase with the extra "mesh"')
     cycle = common.find_cycle(system, options)
@@ -58,8 +57,7 @@ def run(options: argparse.Namespace) -> None:
     common.report_points(field.status)
     common.write_data(options, system, field)
     figure = _draw(field, thetas, options.show)
-    fixed = [f"{name} = {entry:g}" for name, entry in region.items() if not isinstance(entry, tuple)]
-    figure.suptitle(", ".join([common.title(options), *fixed]))
+    figure.suptitle(common.title(options, region))
     common.write_figure(options, system, figure)
     if options.mesh:
         save_mesh(path := common.output_path(options, system, ".vtu"), field.isochrons(thetas))
@@ -83,9 +81,3 @@ def _draw(field: PhaseField, thetas: np.ndarray, show: str) -> "Figure":
         plot.isochrons(field, thetas[~on_dark], ax=ax, color="black", linewidth=0.35, alpha=0.7)
         plot.cycle(field.cycle, field, ax=ax, color="gold", linewidth=0.9)
     return figure
-
-
-def _region_entry(text: str) -> tuple[str, float | tuple[float, float]]:
-    head, colon, high = text.partition(":")
-    name, low = common.assignment(head)
-    return name, (low, common.number(high)) if colon else low

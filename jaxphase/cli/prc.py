@@ -10,6 +10,7 @@ from ..io.progress import execution
 from ..response.curve import response_curve
 from ..response.surface import response_map
 from ..systems.arguments import positive_number, require_known
+from ..systems.map import Map
 from ..systems.regions import checked_range
 from ..systems.stimuli import Pulse
 from . import common
@@ -36,6 +37,8 @@ def run(options: argparse.Namespace) -> None:
     finite = options.size is not None or options.sizes is not None
     if not finite and (options.duration is not None or options.levels is not None):
         raise ValueError("--duration and --levels need --size or --sizes")
+    if options.duration is not None and isinstance(system, Map):
+        raise ValueError("--duration is for a flow; a map takes kicks only")
     if options.sizes is not None:
         checked_range("--sizes", options.sizes)
     unit = (

@@ -10,8 +10,9 @@ import numpy as np
 from ..continuation.piecewise import Piecewise, subdivided
 from ..systems.angles import TURN
 from ..systems.arguments import AnyArray, array_module, is_traced, real_array, require_type
-from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.map import wrapped
+from ..systems.system import System
 from .neighbourhood import Neighbourhood
 
 _ROWS = 2**16
@@ -33,10 +34,11 @@ class LimitCycle(eqx.Module):
     period: AnyArray
     multipliers: AnyArray
     exponents: AnyArray
-    system: Flow
+    system: System
     observable: str = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
     # The state and the phase's gradient, over the share `s` of a period. The phase is 2 pi s + `_origin`.
+    # States that wrap are continued smoothly here, past the ends of their ranges.
     _states: Piecewise
     _gradient: Piecewise
     _origin: AnyArray
@@ -51,16 +53,35 @@ class LimitCycle(eqx.Module):
         return TURN / self.period
 
     def __call__(self, theta: Any) -> jax.Array:
-        return jax.device_put(at_phase(self, self._states, real_array("theta", theta)))
+        return jax.device_put(wrapped(self.system, at_phase(self, self._states, real_array("theta", theta))))
 
     def __repr__(self) -> str:
         if is_traced(self):
-            return "LimitCycle(traced)"
+            return f"{type(self).__name__}(traced)"
         name = self.system.name or f"{len(self.system.states)} states"
-        return (
-            f"LimitCycle({name}: period {self.period:.10g}, "
-            f"leading multiplier {self.multipliers[1]:.5g}, observable {self.observable})"
-        )
+        leading = "".join(f"leading multiplier {multiplier:.5g}, " for multiplier in self.multipliers[1:2])
+        return f"{type(self).__name__}({name}: {self._pace()}, {leading}observable {self.observable})"
+
+    def _pace(self) -> str:
+        return f"period {self.period:.10g}"
+
+
+class InvariantCircle(LimitCycle):
+    """A map's attracting invariant circle, on which each step adds `omega` to the phase.
+
+    It serves wherever a `LimitCycle` does. Time counts steps, so `period` is the steps in one turn. `exponents`
+    are the Lyapunov exponents on the circle, and `multipliers` their exponentials: factors for one step.
+    """
+
+    _resolution: AnyArray  # the phase error of its tables
+
+    @property
+    def rotation_number(self) -> AnyArray:
+        """Turns in one step, between 0 and 1."""
+        return 1 / self.period
+
+    def _pace(self) -> str:
+        return f"rotation number {self.rotation_number:.14g}"
 
 
 def iprc(cycle: LimitCycle, theta: Any) -> jax.Array:

@@ -1,4 +1,4 @@
-"""A flow's field and its derivatives, by autodiff, for NumPy code on the host."""
+"""A model's function and its derivatives, by autodiff, for NumPy code on the host."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ from ..ensemble.compilation import call_on_host
 from ..ensemble.inputs import swept_params
 from ..ensemble.recording import Path, record
 from ..ensemble.stepper import Stepper
-from ..systems.flow import Flow, evaluate, pinned_field
 from ..systems.functions import Keyed
+from ..systems.system import System, evaluate, pinned_field
 
 _ROWS = 1024
 
 
 class Dynamics:
-    def __init__(self, system: Flow) -> None:
+    def __init__(self, system: System) -> None:
         self.states = system.states
         self.field = pinned_field(system)
         self.params = swept_params(system)

@@ -11,6 +11,7 @@ from ..systems.integrator import Integrator
 from .orbit import Orbit
 
 ANCHORS = 128
+_SMALLEST_TABLE = 2048
 _CALIBRATION_TOLERANCES = (1e-8, 1e-10)
 _CALIBRATION_STARTS = (0.0, 0.37, 0.71)
 
@@ -23,6 +24,14 @@ class Neighbourhood(eqx.Module):
     contraction: AnyArray  # -ln of the leading multiplier's size
     drift: AnyArray  # the phase error of integrating one period, over the tolerance
     steps: AnyArray  # in one period
+
+
+def table_room(intervals: int) -> int:
+    """The length to pad a cycle's tables to, so that kernels see few distinct shapes."""
+    room = _SMALLEST_TABLE
+    while room < intervals:
+        room *= 4
+    return room
 
 
 def relative_floor(orbit: Orbit, flat: np.ndarray) -> np.ndarray:
@@ -71,7 +80,7 @@ def arclength(curve: Piecewise, breaks: np.ndarray) -> tuple[np.ndarray, np.ndar
     return s, length / length[-1]
 
 
-def spread_anchors(orbit: Orbit) -> np.ndarray:
+def spread_anchors(curve: Piecewise) -> np.ndarray:
     """Half by length, for the spikes, and half by time, for the slow stretches where most readings happen."""
-    s, length = arclength(orbit.curve, orbit.breaks)
+    s, length = arclength(curve, curve.breaks)
     return np.interp((np.arange(ANCHORS) + 0.5) / ANCHORS, (s + length) / 2, s)

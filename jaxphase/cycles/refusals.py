@@ -9,7 +9,7 @@ from jax.interpreters import partial_eval
 from ..ensemble.recording import Path
 from ..ensemble.stepper import Stepper
 from ..errors import ChaosError, ForcedSystemError, NoCycleError, RestStateError
-from ..systems.flow import evaluate
+from ..systems.system import evaluate
 from .dynamics import Dynamics
 
 _TRY_OTHERS = "Try other parameters, or another `start` if a cycle may coexist with it."

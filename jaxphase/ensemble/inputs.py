@@ -3,15 +3,29 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..systems.arguments import AnyArray, brief, float_dtype, is_traced, real_array, require_known, require_type
+from ..systems.arguments import (
+    AnyArray,
+    brief,
+    float_dtype,
+    is_traced,
+    real_array,
+    require_known,
+    require_type,
+    state_array,
+)
 from ..systems.flow import Flow
-from ..systems.integrator import Integrator, overlay
-from .stepper import DEFAULT_MAX_STEPS, DEFAULT_SOLVER
+from ..systems.integrator import Integrator, given_settings, overlay
+from ..systems.map import Map, wrapped
+from ..systems.stimuli import Stimulus, checked_stimuli
+from ..systems.system import System
+from .iteration import make_iteration
+from .stepper import DEFAULT_MAX_STEPS, DEFAULT_SOLVER, Stepper, make_stepper
 
 
-def swept_params(system: Flow, params: Mapping[str, Any] | None = None) -> dict[str, AnyArray]:
+def swept_params(system: System, params: Mapping[str, Any] | None = None) -> dict[str, AnyArray]:
     """The model's parameters as arrays, with those in `params` replaced and perhaps given batch axes."""
     params = {} if params is None else params
     require_type("params", params, Mapping)
@@ -24,15 +38,53 @@ def swept_params(system: Flow, params: Mapping[str, Any] | None = None) -> dict[
     return values
 
 
-def end_time(t1: Any) -> AnyArray:
-    end = real_array("t1", t1)
+def end_time(system: System, t1: Any, name: str = "t1") -> AnyArray:
+    end = real_array(name, t1)
     if not is_traced(end) and not np.all((end >= 0) & (end < np.inf)):
-        raise ValueError(f"t1 must be finite and not negative, since time runs from 0; got {brief(t1)}")
-    return end
+        raise ValueError(f"{name} must be finite and not negative, since time runs from 0; got {brief(t1)}")
+    return on_the_clock(system, name, end)
 
 
-def plain_settings(system: Flow, integrator: Integrator | None, landings: int) -> Integrator:
+def on_the_clock(system: System, name: str, times: AnyArray) -> AnyArray:
+    """A map's time counts its steps. A traced time in between becomes NaN, which the engine flags."""
+    if not isinstance(system, Map):
+        return times
+    if is_traced(times):
+        return jnp.where(times % 1 == 0, jnp.round(times), jnp.nan)
+    if np.any(times % 1 != 0):
+        raise ValueError(f"{name} must be whole numbers of steps for a map, got {brief(times)}")
+    return times
+
+
+def system_stimuli(system: System, name: str, stimulus: Any) -> tuple[Stimulus, ...]:
+    stimuli = checked_stimuli(name, stimulus, system.states)
+    if stimuli and isinstance(system, Map):
+        raise TypeError(f"{name}: pulses, waveforms and timed kicks are for a Flow; put a map's input in its step")
+    return stimuli
+
+
+def own_settings(system: System, integrator: Integrator | None) -> Integrator:
+    """The model's settings with the caller's laid over them."""
+    if isinstance(system, Flow):
+        return overlay(system.integrator, integrator)
+    settings = overlay(Integrator(), integrator)
+    if unused := set(given_settings(settings)) - {"max_steps"}:
+        raise ValueError(f"integrator: a map is iterated exactly, so it has no {min(unused)}; only max_steps applies")
+    return settings
+
+
+def plain_settings(system: System, integrator: Integrator | None, landings: int) -> Integrator:
     """The settings for a fixed horizon, with room for the `landings` that outputs and stimuli force."""
+    if isinstance(system, Map):
+        return own_settings(system, integrator)
     rtol, atol = (1e-9, 1e-12) if float_dtype() == np.float64 else (1e-5, 1e-7)
     defaults = Integrator(solver=DEFAULT_SOLVER, rtol=rtol, atol=atol, max_steps=DEFAULT_MAX_STEPS + landings)
-    return overlay(overlay(defaults, system.integrator), integrator)
+    return overlay(defaults, own_settings(system, integrator))
+
+
+def plain_stepper(system: System, settings: Integrator) -> Stepper:
+    return make_iteration(settings) if isinstance(system, Map) else make_stepper(settings, len(system.states))
+
+
+def start_states(system: System, name: str, value: Any) -> AnyArray:
+    return wrapped(system, state_array(name, value, system.states))

@@ -64,7 +64,8 @@ def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs,
             return (done < ensemble.observer.epoch) & jnp.any(lanes.t < over_lanes(ensemble.limit)(lanes, stop))
 
         def stride(carry: tuple) -> tuple:
-            return carry[0] + layout.stride, lax.fori_loop(0, layout.stride, step, carry[1])
+            steps = min(layout.stride, ensemble.observer.longest_stride)
+            return carry[0] + steps, lax.fori_loop(0, steps, step, carry[1])
 
         solver_state = jax.vmap(ensemble.start_solver, (-1, axes), -1)(lanes, terms)
         return lax.while_loop(unfinished, stride, (jnp.zeros(()), (lanes, solver_state)))[1][0]

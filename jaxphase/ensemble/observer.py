@@ -62,6 +62,11 @@ class Observer(eqx.Module):
         """How many numbers a record holds, by which chunks are sized."""
         return 1
 
+    @property
+    def longest_stride(self) -> int:
+        """The most steps that lanes may take between tests of whether the epoch is over."""
+        return 64
+
     def extend(self, y: Array) -> Array:
         """The initial state with any further states that the observer integrates."""
         return y

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..systems.flow import evaluate
 from ..systems.functions import Keyed
+from ..systems.system import evaluate
 from .compilation import call_on_host, host_device, keeps_barriers
 from .observer import select
 from .state import State, join, split

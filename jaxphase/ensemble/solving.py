@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..systems.arguments import AnyArray, array_module, brief, is_traced, real_array, require_type, state_array
-from ..systems.flow import Flow, pinned_field
+from ..systems.arguments import AnyArray, array_module, brief, is_traced, real_array
 from ..systems.integrator import Integrator
-from ..systems.stimuli import Stimulus, checked_stimuli
+from ..systems.stimuli import Stimulus
+from ..systems.system import System, pinned_field, require_system
 from .batches import find_batch
 from .derivatives import run
 from .forcing import as_forcing
-from .inputs import end_time, plain_settings, swept_params
+from .inputs import end_time, on_the_clock, plain_settings, plain_stepper, start_states, swept_params, system_stimuli
 from .observer import Inputs, Lane, Observer, Review
 from .state import State, join
 from .status import OK, RUNNING, PointResult, tally
-from .stepper import make_stepper
 from .trajectory import Ensemble
 
 _EPOCH = 128.0
@@ -41,7 +40,7 @@ class Solution(PointResult):
     ts: AnyArray
     status: AnyArray
     steps: AnyArray
-    system: Flow
+    system: System
     params: dict[str, AnyArray]
     stimulus: tuple[Stimulus, ...]
     integrator: Integrator = eqx.field(static=True)
@@ -96,7 +95,7 @@ class _Sampler(Observer):
 
 
 def solve(
-    system: Flow,
+    system: System,
     y0: Any,
     t1: Any,
     ts: Any = None,
@@ -111,7 +110,7 @@ def solve(
     stepped over. Works inside `jit`, `vmap` and `grad`.
 
     Args:
-        system: The model.
+        system: The model. For a `Map`, times are whole numbers of steps.
         y0: Initial states, of shape `(..., n)`.
         t1: The end time. Without `ts`, it may be an array that broadcasts over the batch.
         ts: Times in `[0, t1]`, in rising order, at which to return the states. By default only `t1`.
@@ -119,17 +118,17 @@ def solve(
         stimulus: A `Pulse`, `Waveform` or `Kicks`, or a list of them.
         integrator: Numerical settings. The defaults are Dopri8, `rtol=1e-9`, `atol=1e-12` and a million steps.
     """
-    require_type("system", system, Flow)
-    end = end_time(t1)
-    ts = None if ts is None else _output_times(ts, end)
+    require_system(system)
+    end = end_time(system, t1)
+    ts = None if ts is None else on_the_clock(system, "ts", _output_times(ts, end))
     times = end[..., None] if ts is None else _padded(ts, end)
-    stimuli = checked_stimuli("stimulus", stimulus, system.states)
+    stimuli = system_stimuli(system, "stimulus", stimulus)
     forcing = as_forcing(stimuli, system.states)
-    inputs = Inputs(state_array("y0", y0, system.states), swept_params(system, params), forcing, times)
+    inputs = Inputs(start_states(system, "y0", y0), swept_params(system, params), forcing, times)
     batch = find_batch(inputs, system.params)
     count = 1 if ts is None else len(ts) + 1
     settings = plain_settings(system, integrator, count + sum(part.edges.shape[-1] for part in forcing))
-    stepper = make_stepper(settings, len(system.states))
+    stepper = plain_stepper(system, settings)
     sampler = _Sampler(_EPOCH, np.int32(count), times.shape[-1], len(system.states))
     outputs = run(Ensemble(pinned_field(system), len(system.states), stepper, sampler), inputs, batch)
     ys = outputs["y"][..., 0, :] if ts is None else outputs["y"][..., : len(ts), :]

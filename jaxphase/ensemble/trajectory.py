@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..systems.flow import evaluate
 from ..systems.functions import Keyed
+from ..systems.system import evaluate
 from .forcing import Drive, next_edge
 from .observer import Inputs, Lane, Observer, Review, select
 from .state import State, join, split

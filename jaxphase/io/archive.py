@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import FileFormatError
-from ..systems.arguments import brief, is_traced, require_type
-from ..systems.flow import Flow
+from ..systems.arguments import brief, is_traced
+from ..systems.system import System, require_system
 from ..version import __version__
 from .atomic import replacing
 from .codec import RESULTS, decode, encode
@@ -36,7 +36,7 @@ def save(path: str | os.PathLike, result: Any) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def load(path: str | os.PathLike, *, system: Flow | None = None) -> Any:
+def load(path: str | os.PathLike, *, system: System | None = None) -> Any:
     """Read what `save` wrote.
 
     A file holds no code. Results of built-in models come back ready for more work. Those of your own model can
@@ -50,7 +50,7 @@ def load(path: str | os.PathLike, *, system: Flow | None = None) -> Any:
         errors.FileFormatError: if the file is damaged, foreign or in a newer format.
     """
     if system is not None:
-        require_type("system", system, Flow)
+        require_system(system)
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:

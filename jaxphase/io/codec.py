@@ -14,7 +14,7 @@ import numpy as np
 from ..asymptotic.evaluation import Phase
 from ..asymptotic.settings import PhaseSettings
 from ..continuation.piecewise import Piecewise
-from ..cycles.cycle import LimitCycle
+from ..cycles.cycle import InvariantCircle, LimitCycle
 from ..cycles.neighbourhood import Neighbourhood
 from ..ensemble.solving import Solution
 from ..isochrons.field import PhaseField
@@ -25,13 +25,18 @@ from ..response.curve import ResponseCurve
 from ..response.search import BestKick
 from ..response.shifts import PhaseResponse
 from ..response.surface import ResponseMap
+from ..sensitivity.coefficient import PhaseSensitivity
+from ..sensitivity.exponents import Ftle, FtleField
+from ..sensitivity.reliability import Reliability
 from ..spiking.trains import Bursts, Spikes
 from ..systems.arguments import brief, read_only
-from ..systems.flow import Flow, Params
+from ..systems.flow import Flow
 from ..systems.functions import Keyed, keyed
 from ..systems.integrator import Integrator
+from ..systems.map import Map
 from ..systems.regions import Section
 from ..systems.stimuli import Kicks, Pulse, Waveform
+from ..systems.system import Params, System
 from . import functions
 
 RESULTS: dict[str, type] = {
@@ -46,9 +51,15 @@ RESULTS: dict[str, type] = {
     "response_curve": ResponseCurve,
     "response_map": ResponseMap,
     "best_kick": BestKick,
+    "invariant_circle": InvariantCircle,
+    "ftle": Ftle,
+    "ftle_field": FtleField,
+    "phase_sensitivity": PhaseSensitivity,
+    "reliability": Reliability,
 }
 CLASSES: dict[str, type] = RESULTS | {
     "flow": Flow,
+    "map": Map,
     "integrator": Integrator,
     "pulse": Pulse,
     "waveform": Waveform,
@@ -96,12 +107,12 @@ def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     if type(value) not in _TAGS:
         raise TypeError(f"can't save {brief(value)}")
     members = {name: within(name, getattr(value, member)) for name, member in field_names(type(value)).items()}
-    if isinstance(value, Flow):
+    if isinstance(value, System):
         members["field"] = functions.describe_field(value)
     return {"type": _TAGS[type(value)], **members}
 
 
-def decode(node: Any, arrays: Any, system: Flow | None) -> Any:
+def decode(node: Any, arrays: Any, system: System | None) -> Any:
     if not isinstance(node, dict):
         return node
     match node["type"]:
@@ -118,9 +129,9 @@ def decode(node: Any, arrays: Any, system: Flow | None) -> Any:
         case "function":
             return keyed(functions.Missing(node))
     kind = CLASSES[node["type"]]
-    names = field_names(kind)
-    members = {name: decode(node[name], arrays, system) for name in names if (kind, name) != (Flow, "field")}
-    if kind is Flow:
+    names, is_system = field_names(kind), issubclass(kind, System)
+    members = {name: decode(node[name], arrays, system) for name in names if not (is_system and name == "field")}
+    if is_system:
         members["params"] = Params(members["params"])
         members["field"] = keyed(functions.restore_field(node["field"], members["states"], members["params"], system))
     # Not through `__init__`, which takes what users type rather than what is stored.

@@ -19,7 +19,8 @@ from ..mesh.slopes import mesh_gradient
 from ..spiking.rhythm import spikes_left
 from ..systems.angles import TURN, wrap
 from ..systems.arguments import finite_array, positive_number, read_only, require_type, whole_number
-from ..systems.regions import Region, Section, as_section, coordinates_at, states_at
+from ..systems.regions import Region, Section, coordinates_at, states_at
+from ..systems.system import model_section
 from .isochron import Isochron
 
 _ROOT_CELLS = {1: 200, 2: 40, 3: 8}
@@ -151,9 +152,7 @@ def phase_field(
     """
     settings = phase_settings(cycle, **options)
     require_type("gradient", gradient, bool)
-    if region is None and cycle.system.view is None:
-        raise ValueError("region is needed, since the model has no view: give a range or a value for each state")
-    section = as_section(cycle.system.view if region is None else region, cycle.system.states)
+    section = model_section(cycle.system, region)
     dimension = len(section.labels)
     roots = checked_cells(_ROOT_CELLS[dimension] if cells is None else cells, dimension)
     jump, error = (1.0, 0.1) if along is None else (0.0, 0.0)

@@ -2,6 +2,7 @@
 
 from .bursters import fitzhugh_rinzel, hindmarsh_rose
 from .conductance import hodgkin_huxley, plant
+from .maps import mezic_banaszuk_map, shear_map
 from .morris_lecar_family import morris_lecar
 from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
 
@@ -11,8 +12,10 @@ __all__ = [
     "hindmarsh_rose",
     "hodgkin_huxley",
     "lorenz",
+    "mezic_banaszuk_map",
     "morris_lecar",
     "plant",
+    "shear_map",
     "stuart_landau",
     "van_der_pol",
 ]

@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Callable
 
-from ..systems.flow import Flow
+from ..systems.system import System
 from .bursters import fitzhugh_rinzel, hindmarsh_rose
 from .conductance import hodgkin_huxley, plant
+from .maps import mezic_banaszuk_map, shear_map
 from .morris_lecar_family import KINDS, morris_lecar
 from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
 
-CATALOGUE: dict[str, Callable[[], Flow]] = {
+CATALOGUE: dict[str, Callable[[], System]] = {
     "hindmarsh-rose": hindmarsh_rose,
     "fitzhugh-rinzel": fitzhugh_rinzel,
     **{f"morris-lecar-{kind}": functools.partial(morris_lecar, kind) for kind in KINDS},
@@ -19,4 +20,6 @@ CATALOGUE: dict[str, Callable[[], Flow]] = {
     "van-der-pol": van_der_pol,
     "stuart-landau": stuart_landau,
     "lorenz": lorenz,
+    "mezic-banaszuk-map": mezic_banaszuk_map,
+    "shear-map": shear_map,
 }

@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
 from ..ensemble.status import UNCHECKED, Status
 from ..systems.arguments import brief
+from ..systems.regions import Section
 
 PHASE_TICKS = np.pi * np.linspace(-1, 1, 5), [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"]
 _FAILURE_COLOURS = {Status.AT_REST: "#b5d6b2", Status.NOT_CONVERGED: "khaki", Status.TOO_SENSITIVE: "cyan"}
@@ -46,6 +47,19 @@ def label_axes(ax: Any, labels: Sequence[str]) -> None:
 def phase_axis(axis: Any, label: str = "phase") -> None:
     axis.set_ticks(*PHASE_TICKS)
     axis.set_label_text(label)
+
+
+def broken_at_edges(path: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """A path of states with gaps where one of them wraps."""
+    wraps = np.any((lengths > 0) & (np.abs(np.diff(path, axis=0)) > lengths / 2), axis=1)
+    return np.insert(path, np.flatnonzero(wraps) + 1, np.nan, axis=0)
+
+
+def frame(ax: Any, section: Section) -> Axes:
+    label_axes(ax, section.labels)
+    for name, limits in zip("xyz", section.ranges, strict=False):
+        getattr(ax, f"set_{name}lim")(*limits)
+    return ax
 
 
 def broken_at_wraps(x: np.ndarray, angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,11 +100,24 @@ def shade(
         ax.tripcolor(mesh(whole), np.nan_to_num(values), shading="gouraud", **style)
     elif whole.any():
         ax.tripcolor(mesh(whole), facecolors=np.median(values[triangles[whole]], axis=1), **style)
-    worst, legend = status[triangles].max(axis=1), []
-    for code in map(Status, np.unique(worst[worst > UNCHECKED])):
-        colour = _FAILURE_COLOURS.get(code, "darkorange")
-        flat = mpl.colors.ListedColormap([colour])
+    worst = status[triangles].max(axis=1)
+    for code in failures(worst):
+        flat = failure_colour(code)
         ax.tripcolor(mesh(worst == code), facecolors=np.zeros(np.sum(worst == code)), cmap=flat, rasterized=True)
-        legend.append(Patch(color=colour, label=code.name.lower().replace("_", " ")))
-    if legend:
-        ax.legend(handles=legend, loc="lower right", fontsize="small").set_zorder(10)
+    failure_legend(ax, worst)
+
+
+def failure_colour(code: Status) -> ListedColormap:
+    return ListedColormap([_FAILURE_COLOURS.get(code, "darkorange")])
+
+
+def failures(status: np.ndarray) -> list[Status]:
+    return list(map(Status, np.unique(status[status > UNCHECKED])))
+
+
+def failure_legend(ax: Any, status: np.ndarray) -> None:
+    patches = [
+        Patch(color=failure_colour(code)(0), label=code.name.lower().replace("_", " ")) for code in failures(status)
+    ]
+    if patches:
+        ax.legend(handles=patches, loc="lower right", fontsize="small").set_zorder(10)

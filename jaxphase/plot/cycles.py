@@ -8,13 +8,19 @@ from matplotlib.axes import Axes
 
 from ..cycles.cycle import LimitCycle, at_phase, mesh_phases
 from ..isochrons.field import PhaseField
+from ..sensitivity.exponents import FtleField
 from ..systems.arguments import require_known, require_type
+from ..systems.map import wrap_lengths
 from ..systems.regions import projected
-from .canvas import axes_for, label_axes, phase_axis, with_defaults
+from .canvas import axes_for, broken_at_edges, label_axes, phase_axis, with_defaults
 
 
 def cycle(
-    cycle: LimitCycle, onto: str | Sequence[str] | PhaseField | None = None, *, ax: Axes | None = None, **style: Any
+    cycle: LimitCycle,
+    onto: str | Sequence[str] | PhaseField | FtleField | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw a limit cycle.
 
@@ -27,9 +33,12 @@ def cycle(
     """
     require_type("cycle", cycle, LimitCycle)
     theta, states = mesh_phases(cycle, per_interval=8), cycle.system.states
-    path = at_phase(cycle, cycle._states, theta)
-    if isinstance(onto, PhaseField):
-        if len(onto.section.labels) == 1 or onto.cycle.system.states != states:
+    path = np.column_stack([theta, cycle(theta)])
+    path = broken_at_edges(path, np.append(0, wrap_lengths(cycle.system)))
+    theta, path = path[:, 0], path[:, 1:]
+    if isinstance(onto, PhaseField | FtleField):
+        model = onto.system if isinstance(onto, FtleField) else onto.cycle.system
+        if len(onto.section.labels) == 1 or model.states != states:
             raise ValueError("onto must be a field over a plane or a box, with the cycle's states")
         labels, path = onto.section.labels, projected(onto.section, path)
         defaults = {"color": "black", "linewidth": 1.0, "linestyle": "-" if len(labels) == len(states) else "--"}
@@ -42,7 +51,7 @@ def cycle(
     axes = axes_for(ax, len(labels))
     if len(labels) == 1:
         return _against_phase(axes, theta, path[:, 0], labels[0], defaults, style)
-    if isinstance(onto, PhaseField) and len(labels) == 3:
+    if isinstance(onto, PhaseField | FtleField) and len(labels) == 3:
         # Matplotlib doesn't clip lines to a 3-D box.
         low, high = onto.section.ranges.T
         path[~np.all((low <= path) & (path <= high), axis=1)] = np.nan

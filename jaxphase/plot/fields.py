@@ -12,16 +12,7 @@ from ..isochrons.field import PhaseField, field_simplices
 from ..isochrons.isochron import Isochron
 from ..mesh.level_sets import LevelSet, coarsened, polylines
 from ..systems.arguments import require_known, require_type
-from .canvas import (
-    PHASE_TICKS,
-    add_colourbar,
-    axes_for,
-    broken_at_wraps,
-    label_axes,
-    phase_colours,
-    shade,
-    with_defaults,
-)
+from .canvas import PHASE_TICKS, add_colourbar, axes_for, broken_at_wraps, frame, phase_colours, shade, with_defaults
 
 # Matplotlib takes minutes over a million triangles, so larger surfaces are drawn coarsened to this grid.
 _MOST_TRIANGLES, _DRAWN_CELLS = 100_000, 64
@@ -51,7 +42,7 @@ def field(field: PhaseField, show: str = "phase", *, ax: Axes | None = None, col
         shade(axes, field.coordinates, field_simplices(field), values, field.status, colours, smooth=show != "spikes")
         if colorbar:
             add_colourbar(axes, colours, label, ticks)
-    return _frame(axes, field)
+    return frame(axes, field.section)
 
 
 def isochrons(
@@ -96,7 +87,7 @@ def isochrons(
             axes.set_ylabel("phase")
     if colorbar:
         add_colourbar(axes, colours, "phase", PHASE_TICKS)
-    return _frame(axes, field)
+    return frame(axes, field.section)
 
 
 def _quantity(field: PhaseField, show: str) -> tuple[np.ndarray, str, ScalarMappable, tuple | None]:
@@ -134,10 +125,3 @@ def _surfaces(ax: Any, field: PhaseField, found: list[Isochron], styles: list[di
     ax.add_collection3d(
         Poly3DCollection(triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)
     )
-
-
-def _frame(ax: Any, field: PhaseField) -> Axes:
-    label_axes(ax, field.section.labels)
-    for name, limits in zip("xyz", field.section.ranges, strict=False):
-        getattr(ax, f"set_{name}lim")(*limits)
-    return ax

@@ -12,11 +12,12 @@ from ..asymptotic.settings import PhaseSettings, phase_settings
 from ..cycles.cycle import LimitCycle, at_phase
 from ..ensemble.batches import require_within_limit
 from ..ensemble.forcing import Jumps, as_forcing
+from ..ensemble.inputs import system_stimuli
 from ..ensemble.status import PointResult, tally
 from ..spiking.rhythm import spikes_added
 from ..systems.angles import wrap
 from ..systems.arguments import AnyArray, array_module, real_array, state_array
-from ..systems.stimuli import Stimulus, checked_stimuli
+from ..systems.stimuli import Stimulus
 
 # A jump in the state, of shape (..., n), or stimuli.
 Kick = AnyArray | tuple[Stimulus, ...]
@@ -88,7 +89,7 @@ def phase_response(
 def checked_kick(name: str, kick: Any, cycle: LimitCycle) -> Kick:
     items = kick if isinstance(kick, list | tuple) else [kick]
     if any(isinstance(item, Stimulus) for item in items):
-        return checked_stimuli(name, kick, cycle.system.states)
+        return system_stimuli(cycle.system, name, kick)
     return state_array(name, kick, cycle.system.states)
 
 

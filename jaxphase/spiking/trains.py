@@ -24,9 +24,10 @@ from ..systems.arguments import (
     state_array,
     whole_number,
 )
-from ..systems.flow import Flow, checked_threshold, pinned_field
+from ..systems.flow import Flow, checked_threshold
 from ..systems.integrator import Integrator
 from ..systems.stimuli import Stimulus, checked_stimuli
+from ..systems.system import System, pinned_field
 from .detector import EPOCH, SpikeDetector
 
 _FIRST_ROOM = 256
@@ -118,7 +119,7 @@ def spikes(
     stimuli = checked_stimuli("stimulus", stimulus, system.states)
     forcing = as_forcing(stimuli, system.states)
     inputs = Inputs(
-        state_array("y0", y0, system.states), swept_params(system, params), forcing, end_time(t1)[..., None]
+        state_array("y0", y0, system.states), swept_params(system, params), forcing, end_time(system, t1)[..., None]
     )
     settings = plain_settings(system, integrator, sum(part.edges.shape[-1] for part in forcing))
     stepper = make_stepper(settings, len(system.states))
@@ -135,14 +136,16 @@ def spikes(
     return Spikes(times, count, status, system, swept, stimuli, threshold, settings)
 
 
-def spike_threshold(system: Flow, threshold: Any) -> tuple[str, float]:
+def spike_threshold(system: System, threshold: Any) -> tuple[str, float]:
+    if not isinstance(system, Flow):
+        raise TypeError("spikes are found in a Flow, and this model is a Map")
     if threshold is None and system.spike_threshold is None:
         raise ValueError("the model has no spike_threshold; give it one, or pass threshold=(state, level)")
     return checked_threshold("threshold", system.spike_threshold if threshold is None else threshold, system.states)
 
 
 def detect(
-    system: Flow, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float], room: int, silence: float = np.inf
+    system: System, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float], room: int, silence: float = np.inf
 ) -> dict[str, AnyArray]:
     """The first `room` spike `times`, their whole `count`, and the `time` and state `y` at the end."""
     state, level = threshold

@@ -75,6 +75,17 @@ def whole_number(name: str, value: Any, *, least: int) -> int:
     return int(value)
 
 
+def random_key(key: Any) -> AnyArray:
+    """A JAX key of either style, or an integer seed, as two 32-bit words."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool) and 0 <= int(key) < 2**64:
+        return np.array(divmod(int(key), 2**32), np.uint32)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if not isinstance(key, jax.Array | np.ndarray) or key.shape != (2,) or key.dtype != np.uint32:
+        raise TypeError(f"key must be one jax.random.key or an integer that isn't negative, got {brief(key)}")
+    return key if is_traced(key) else np.array(key)
+
+
 def state_array(name: str, value: Any, states: Sequence[str]) -> AnyArray:
     array = real_array(name, value)
     if array.shape[-1:] != (len(states),):
@@ -99,6 +110,11 @@ def require_type(name: str, value: Any, expected: type) -> None:
 def read_only(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
+
+
+def frozen(result: Any) -> Any:
+    """`result` with all its NumPy arrays made read-only."""
+    return jax.tree.map(lambda leaf: read_only(leaf) if isinstance(leaf, np.ndarray) else leaf, result)
 
 
 def brief(value: Any) -> str:

@@ -23,7 +23,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_models(run):
-    assert len(run("models")[1]) == 11
+    assert len(run("models")[1]) == 13
     assert run("models hindmarsh-rose")[1]["region"] == "V=-2:2 n=-12:2 h=1.9"
 
 
@@ -53,6 +53,17 @@ def test_prc(run):
     assert "0.523599" in run("prc stuart-landau --sizes 0 0.5 --levels 0")[1]["largest"]
 
 
+def test_ftle_and_sensitivity_of_a_map(run):
+    """The shear map's Jacobian is [[gamma, 0], [1, 1]] everywhere, and its phase has the slope 2 pi in y."""
+    _, printed, _ = run("ftle shear-map --horizon 1 --cells 3 --spectrum")
+    expected = np.log(np.linalg.svd([[0.06123456756432, 0], [1, 1]], compute_uv=False))
+    np.testing.assert_allclose(jp.load(printed["data"]).exponents, np.broadcast_to(expected, (3, 3, 2)))
+    _, printed, _ = run("sensitivity shear-map --region x=0.3 --direction y --eps 1e-6 1e-2 --samples 50")
+    result = jp.load(printed["data"])
+    np.testing.assert_allclose(result.mean, 2 * np.pi * np.geomspace(1e-2, 1e-6, 5), rtol=1e-6)
+    assert "0.000 (NOT SUPPORTED)" in printed["beta"] and printed["rotation"] == "0.5613245623"
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -65,6 +76,8 @@ def test_prc(run):
         ("isochrons stuart-landau --cells 100000", "max_points"),
         ("isochrons lorenz --out taken/inner", "not a folder"),
         ("prc lorenz --duration 1", "--size"),
+        ("ftle shear-map --horizon 2.5", "whole numbers"),
+        ("sensitivity lorenz --eps 0 1", "positive"),
     ],
 )
 def test_mistakes_get_a_message_and_write_nothing(run, tmp_path, line, message):

@@ -1,19 +1,9 @@
-import io
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import jaxphase as jp
 from tests.examples import CLOCK, clock_cycle, clock_field, spatial_clock_cycle
-
-
-@pytest.fixture(autouse=True)
-def draw_and_close():
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).savefig(io.BytesIO(), dpi=40)
-    plt.close("all")
 
 
 def labels(ax):

@@ -1,10 +1,11 @@
 """The elliptic Morris-Lecar burster. A `tol` of 1e-3 is finer than a figure can show."""
 
+from figures import panels
 from matplotlib.figure import Figure
 
 import jaxphase as jp
 
-from .common import isochrons_and_gradient, panels
+from .common import isochrons_and_gradient
 
 MODEL = jp.models.morris_lecar("elliptic")
 

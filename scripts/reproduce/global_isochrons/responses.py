@@ -1,11 +1,12 @@
 """Hindmarsh-Rose's response to kicks in V."""
 
 import numpy as np
+from figures import panels
 from matplotlib.figure import Figure
 
 import jaxphase as jp
 
-from .common import hindmarsh_rose, panels
+from .common import hindmarsh_rose
 
 
 def maps() -> Figure:

@@ -1,11 +1,12 @@
 """Hindmarsh-Rose in planes and on a line."""
 
 import numpy as np
+from figures import panels
 from matplotlib.figure import Figure
 
 import jaxphase as jp
 
-from .common import hindmarsh_rose, isochrons_and_gradient, panels
+from .common import hindmarsh_rose, isochrons_and_gradient
 
 # The paper gives only the line in which sections A and B meet. All three contain the h axis.
 V, N = 0.3314, -0.3646

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from figures import panels
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 import jaxphase as jp
 
-from .common import hindmarsh_rose, panels
+from .common import hindmarsh_rose
 
 SPIKING = {"V": (-1.2, 2), "n": (-7, 1.5)}
 

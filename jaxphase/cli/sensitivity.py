@@ -1,0 +1,77 @@
+"""Estimate the phase sensitivity coefficient and the dimension of the isochrons."""
+
+import argparse
+import math
+import warnings
+
+import numpy as np
+
+from ..io.progress import execution
+from ..sensitivity.coefficient import PhaseSensitivity, phase_sensitivity
+from ..systems.arguments import require_known
+from ..systems.regions import as_section, checked_range
+from . import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser)
+    common.add_region_argument(parser)
+    parser.add_argument("--direction", metavar="STATE", help="the state that is uncertain (default: the first)")
+    text = "the range of distances, with one or more in each decade (default: eight decades that suit the cycle)"
+    parser.add_argument("--eps", type=common.number, nargs=2, metavar=("LOW", "HIGH"), help=text)
+    parser.add_argument("--samples", type=int, default=2500, help="how many points to average over (default: 2500)")
+    text = "concentrated puts most samples on the steep places of a line (default: uniform)"
+    parser.add_argument("--sampling", choices=("uniform", "concentrated"), default="uniform", help=text)
+    parser.add_argument("--horizon", type=common.number, help="read each phase at this time, converged or not")
+    common.add_output_argument(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    system = common.chosen_model(options)
+    region = common.chosen_region(system, options)
+    section = as_section(region, system.states)
+    require_known("--direction", [options.direction or system.states[0]], system.states, "state")
+    eps = None if options.eps is None else _decades(*checked_range("--eps", options.eps))
+    cycle = common.find_cycle(system, options)
+    with execution(progress=True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the caveats are printed below
+        result = phase_sensitivity(
+            cycle, section, options.direction, eps, options.samples, sampling=options.sampling, horizon=options.horizon
+        )
+    common.report_points(result.status)
+    _report(result)
+    common.write_data(options, system, result)
+    figure = common.new_figure(11, 5)
+    from .. import plot
+
+    left, right = figure.subplots(1, 2, sharex=True)
+    plot.sensitivity(result, ax=left, label="mean")
+    plot.sensitivity(result, "uncertain", ax=left, marker="s", label="uncertain share")
+    plot.sensitivity(result, "error", ax=left, marker="x", color="gray", label="phase error").set_ylabel("")
+    plot.sensitivity(result, "local", ax=right)
+    figure.suptitle(common.title(options, region))
+    common.write_figure(options, system, figure)
+
+
+def _decades(low: float, high: float) -> np.ndarray:
+    if low <= 0:
+        raise ValueError(f"--eps must be positive, got {low:g}")
+    return np.geomspace(high, low, 1 + max(math.ceil(math.log10(high / low) - 1e-9), 1))
+
+
+def _report(result: PhaseSensitivity) -> None:
+    print(f"{'eps':>10}{'mean':>11}{'sampling':>10}{'phase':>9}{'hits':>7}{'local beta':>12}  fitted")
+    local = ["", *(f"{beta:.3f}" for beta in result.local_beta)]
+    for row, (eps, mean) in enumerate(zip(result.eps, result.mean, strict=True)):
+        errors = (
+            f"{error[row] / mean if mean else math.nan:.1%}" for error in (result.standard_error, result.phase_error)
+        )
+        print(f"{eps:>10.2e}{mean:>11.3e}", *(f"{error:>8}" for error in errors), end="")
+        print(f"{result.hits[row]:>8}{local[row]:>12}  {'yes' if result.fitted[row] else 'no'}")
+    doubt = "95% interval {:.3f} to {:.3f}".format(*result.interval) if result.supported else "NOT SUPPORTED"
+    common.report("beta", f"{result.beta:.3f} ({doubt})")
+    second = "{:.3f} (95% interval {:.3f} to {:.3f})".format(result.uncertain_beta, *result.uncertain_interval)
+    common.report("by share", second if result.uncertain_fitted.any() else "too few uncertain samples")
+    common.report("dimension", f"{result.dimension:.3f}")
+    for caveat in result.caveats:
+        common.report("caveat", caveat)

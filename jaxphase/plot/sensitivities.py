@@ -1,0 +1,121 @@
+"""Lyapunov exponents, the phase sensitivity and reliability."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+
+from ..sensitivity.coefficient import PhaseSensitivity
+from ..sensitivity.exponents import FtleField
+from ..sensitivity.reliability import Reliability
+from ..systems.arguments import finite_number, require_known, require_type, whole_number
+from .canvas import add_colourbar, axes_for, failure_colour, failure_legend, failures, frame, label_axes, with_defaults
+
+
+def ftle(
+    field: FtleField, index: int = 0, *, above: float | None = None, ax: Axes | None = None, colorbar: bool = True
+) -> Axes:
+    """Draw one exponent over a line as a graph, or over a plane in colour, with failed points marked by cause.
+
+    Args:
+        field: From `ftle_field`.
+        index: Which exponent; 0 is the largest.
+        above: Draw only where it exceeds this value, in black. On a line, mark the value.
+        ax: Where to draw.
+        colorbar: Whether to add one.
+    """
+    require_type("field", field, FtleField)
+    if whole_number("index", index, least=0) >= field.exponents.shape[-1]:
+        raise ValueError(f"index must be below {field.exponents.shape[-1]}, the number of exponents; got {index}")
+    if len(field.section.labels) == 3:
+        raise ValueError("a field over a box can't be coloured in; compute a plane of it")
+    above = None if above is None else finite_number("above", above)
+    values, status = np.asarray(field.exponents)[..., index], np.asarray(field.status)
+    label = f"{f'exponent {index + 1}' if index else 'largest exponent'} at horizon {float(field.horizon):g}"
+    axes = axes_for(ax)
+    if values.ndim == 1:
+        axes.plot(field.coordinates[:, 0], values, linewidth=1.0)
+        axes.set_ylabel(label)
+        if above is not None:
+            axes.axhline(above, color="black", linestyle=":")
+        return frame(axes, field.section)
+    known = values[np.isfinite(values)]
+    colours = ScalarMappable(Normalize(*(np.quantile(known, [0.005, 0.995]) if len(known) else (0, 1))), "magma")
+    if above is not None:
+        colours = ScalarMappable(BoundaryNorm([-1e300, above, 1e300], 2), ListedColormap(["white", "black"]))
+    style = {"extent": field.section.ranges.ravel(), "origin": "lower", "aspect": "auto"}
+    axes.imshow(values.T, cmap=colours.cmap, norm=colours.norm, interpolation_stage="rgba", **style)
+    for code in failures(status):
+        axes.imshow(np.where(status == code, 0.0, np.nan).T, failure_colour(code), interpolation="nearest", **style)
+    failure_legend(axes, status)
+    if colorbar and above is None:
+        add_colourbar(axes, colours, label)
+    return frame(axes, field.section)
+
+
+def sensitivity(result: PhaseSensitivity, show: str = "mean", *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the phase sensitivity against `eps`. Points left out of the fit are hollow.
+
+    Args:
+        result: From `phase_sensitivity`.
+        show: "mean" with its fitted line; "uncertain" for the share of uncertain samples with its own; "error"
+            for the phase error behind the mean; or "local" for the local beta.
+        ax: Where to draw.
+        **style: Passed to Matplotlib's `plot`. A `label` comes before the estimate in the legend.
+    """
+    require_type("result", result, PhaseSensitivity)
+    require_known("show", [show], ("mean", "uncertain", "error", "local"), "quantity")
+    eps, used = result.eps, result.fitted
+    values, beta, label = result.mean, result.beta, "mean sensitivity"
+    if show == "uncertain":
+        values, beta, used = result.uncertain, result.uncertain_beta, result.uncertain_fitted
+        label = f"share with a change above {result.threshold:g}"
+    elif show == "error":
+        values, label = result.phase_error, "phase error"
+    elif show == "local":
+        eps, values, used, label = (
+            np.sqrt(eps[1:] * eps[:-1]),
+            result.local_beta,
+            used[1:] & used[:-1],
+            r"local $\beta$",
+        )
+    if show != "local":
+        values = np.where(values > 0, values, np.nan)
+    look, axes = with_defaults({"marker": "o", "markersize": 5, "linestyle": ""}, style), axes_for(ax)
+    name = look.pop("label", None)
+    if show in ("mean", "uncertain"):
+        estimate = rf"$\beta$ = {round(beta, 2) + 0.0:.2f}{' (not supported)' * (not result.supported)}"
+        name = ": ".join(filter(None, [name, estimate if used.any() else "no fit"]))
+    look["color"] = axes.plot(eps[used], values[used], label=name, **look)[0].get_color()
+    axes.plot(eps[~used], values[~used], **look | {"markerfacecolor": "none"})
+    line = {"color": look["color"], "linewidth": 0.8}
+    if show == "mean":
+        axes.vlines(
+            eps, np.maximum(values - result.standard_error, values / 10), values + result.standard_error, **line
+        )
+    if show == "local":
+        axes.plot(eps, values, linestyle=":", **line)
+        axes.hlines(beta, *result.fit_range, **line)
+    elif show != "error" and used.any():
+        powers = eps[used] ** (1 - beta)
+        axes.plot(eps[used], powers * np.exp(np.mean(np.log(values[used] / powers))), **line)
+    axes.set(xscale="log", yscale="linear" if show == "local" else "log", xlabel=r"$\epsilon$", ylabel=label)
+    if name:
+        axes.legend(fontsize="small")
+    return axes
+
+
+def reliability(result: Reliability, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw each neuron's spread above its pulse size, and their mean. `style` is passed to Matplotlib's `plot`."""
+    require_type("result", result, Reliability)
+    axes, (sizes, neurons) = axes_for(ax), result.spread.shape
+    places = np.arange(sizes)[:, None] + 0.6 * (np.argsort(np.argsort(result.theta)) + 0.5) / neurons - 0.3
+    look = with_defaults({"marker": ".", "markersize": 3, "linestyle": ""}, style)
+    axes.plot(places.ravel(), np.where(result.spread > 0, result.spread, np.nan).ravel(), **look)
+    axes.hlines(result.mean, np.arange(sizes) - 0.35, np.arange(sizes) + 0.35, color="black", linewidth=1.2)
+    axes.set_xticks(np.arange(sizes), [f"{size:g}" for size in result.sizes])
+    axes.set_yscale("log")
+    label_axes(axes, (f"pulse, as a share of the range of {result.state}", "spread of phase"))
+    return axes

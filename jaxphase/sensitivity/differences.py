@@ -1,0 +1,129 @@
+"""The change of phase between each sample and its two neighbours, for ever smaller distances."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cycles.cycle import at_phase
+from ..systems.angles import wrap
+from .precision import LOOSEST, Precision, Prober, tightest_tol
+
+# Shares of the mean sensitivity: the error to aim for, and the most that a reading may add.
+AIM, _READING = 0.1, 0.01
+# The run that measures the error is this much looser, so the measure errs on the large side.
+_CHECK = 4.0
+_TIGHTENING = 100.0
+# A parabola must predict both neighbours this well, from this much further out, for a sample to count as smooth.
+_MISFIT, _REACH = 0.02, 3.0
+_SIDES = np.array([-1.0, 1.0])
+
+
+class Differences(NamedTuple):
+    changes: np.ndarray  # (eps, samples, 2); NaN for a neighbour without a phase
+    error: np.ndarray  # (eps,): the mean error of a phase
+    status: np.ndarray  # (samples,)
+
+
+def largest_change(changes: np.ndarray) -> np.ndarray:
+    """A neighbour outside the basin puts its edge within reach, and all phases occur there."""
+    return np.nan_to_num(np.abs(changes), nan=np.pi).max(axis=-1)
+
+
+def measure(
+    probe: Prober, points: np.ndarray, weights: np.ndarray, direction: np.ndarray, eps: np.ndarray
+) -> Differences:
+    """Work down the falling `eps`, tightening the precision as the signal falls.
+
+    Where the phase has proved smooth, smaller distances are read off its parabola. That is more accurate than
+    the difference of two nearly equal phases, and leaves only the steep places to compute.
+    """
+    descent = _Descent(probe, points, weights, direction, eps)
+    for level in range(len(eps)):
+        descent.descend(level)
+    return Differences(descent.changes, descent.error, descent.status)
+
+
+class _Descent:
+    def __init__(
+        self, probe: Prober, points: np.ndarray, weights: np.ndarray, direction: np.ndarray, eps: np.ndarray
+    ) -> None:
+        self.probe, self.points, self.weights, self.direction, self.eps = probe, points, weights, direction, eps
+        self.changes = np.full((len(eps), len(points), 2), np.nan)
+        self.mean, self.error = np.full((2, len(eps)), np.nan)
+        self.centre, self.noise = np.zeros((2, len(points)))
+        self.status = np.zeros(len(points), np.int8)
+        self.inside, self.rough = np.ones((2, len(points)), bool)
+        self.precision: Precision | None = None
+
+    def descend(self, level: int) -> None:
+        smooth = self.inside & ~self.rough
+        if level:
+            ratio = self.eps[level] / self.eps[level - 1]
+            self.changes[level, smooth] = _parabola(self.changes[level - 1, smooth], ratio)
+            self.noise[smooth] *= ratio
+        precision = self._precision_for(self._expected_mean(level))
+        while True:
+            self._compute(level, precision)
+            self.mean[level] = self._average(largest_change(self.changes[level]))
+            self.error[level] = self._average(self.noise)
+            # Only a clear miss is worth computing the level again.
+            if not self.error[level] > 2 * AIM * self.mean[level] or not self.rough.any():
+                break
+            if precision == (precision := self._precision_for(self.mean[level])):
+                break
+        outer = np.flatnonzero(self.eps >= _REACH * self.eps[level])
+        if len(outer):
+            found = self.changes[level]
+            misfit = np.abs(_parabola(self.changes[outer[-1]], self.eps[level] / self.eps[outer[-1]]) - found)
+            allowed = _MISFIT * largest_change(found) + min(precision.reading, _READING * self.mean[level])
+            self.rough &= ~(misfit.max(axis=1) <= allowed)
+
+    def _compute(self, level: int, precision: Precision) -> None:
+        rough = np.flatnonzero(self.rough)
+        if not len(rough):
+            return
+        earlier, self.precision = self.precision, precision
+        stale = self.rough & (earlier != precision)
+        if earlier is not None and earlier.reading == precision.reading:
+            stale &= self.noise > precision.reading
+        neighbours = self.points[rough, None] + _SIDES[:, None] * (self.eps[level] * self.direction)
+        outputs = self.probe(np.concatenate([self.points[stale], *neighbours.swapaxes(0, 1)]), precision)
+        self.centre[stale], beside = np.split(outputs["theta"], [stale.sum()])
+        self.changes[level, rough] = wrap(beside.reshape(2, -1) - self.centre[rough]).T
+        if earlier is None:
+            self.status, self.inside = outputs["status"][: len(stale)], ~np.isnan(self.centre)
+            self.rough, stale = self.inside.copy(), self.inside
+        if stale.any():
+            check = self.probe(self.points[stale], precision, _CHECK)["theta"]
+            self.noise[stale] = np.nan_to_num(np.abs(wrap(check - self.centre[stale])), nan=np.pi)
+
+    def _expected_mean(self, level: int) -> float:
+        if level == 0:
+            cycle = self.probe.cycle
+            slopes = at_phase(cycle, cycle._gradient, np.linspace(-np.pi, np.pi, 256)) @ self.direction
+            return float(self.eps[0] * np.abs(slopes).mean()) or 1.0
+        exponent = 1.0
+        if level > 1 and np.all(self.mean[level - 2 : level] > 0):
+            fall = np.log(self.mean[level - 1] / self.mean[level - 2])
+            exponent = np.clip(fall / np.log(self.eps[level - 1] / self.eps[level - 2]), 0, 1)
+        return float(self.mean[level - 1] * (self.eps[level] / self.eps[level - 1]) ** exponent)
+
+    def _precision_for(self, mean: float) -> Precision:
+        """The present precision for as long as it will do, since a change costs two more phases a sample."""
+        reading, drift = self.precision or (np.inf, np.inf)
+        # Only the rough samples are computed. The less they weigh, the less their errors add to the mean.
+        allowed = _READING * mean / max(self._average(self.rough), 1e-300)
+        if reading > allowed:
+            reading = float(np.clip(allowed / 20, tightest_tol(self.probe.cycle), LOOSEST))
+        if self._average(self.noise * self.rough) > AIM * mean and drift > self.probe.least_drift:
+            drift /= _TIGHTENING
+        return Precision(reading, min(drift, reading))
+
+    def _average(self, values: np.ndarray) -> float:
+        return np.average(values[self.inside], weights=self.weights[self.inside]) if self.inside.any() else np.nan
+
+
+def _parabola(changes: np.ndarray, ratio: float) -> np.ndarray:
+    """The changes at `ratio` times the distance."""
+    before, after = changes[:, :1], changes[:, 1:]
+    return _SIDES * ratio * (after - before) / 2 + ratio**2 * (after + before) / 2

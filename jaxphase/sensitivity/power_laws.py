@@ -1,0 +1,71 @@
+"""Fitting a power of epsilon to a weighted mean over samples, with a bootstrap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_RESAMPLES = 400
+# In ln(mean). No fit trusts a value more than this, since the power law itself holds only in the limit.
+_LAW_ERROR = 0.05
+
+
+class Means(NamedTuple):
+    """A mean for each of the falling `eps`."""
+
+    eps: np.ndarray
+    value: np.ndarray
+    resampled: np.ndarray  # (resamples, eps)
+
+    @classmethod
+    def of(cls, eps: np.ndarray, values: np.ndarray, weights: np.ndarray) -> "Means":
+        """Whole samples are drawn, since a sample's values at different `eps` aren't independent."""
+        rng, count = np.random.default_rng(0), len(weights)
+        draws = (weights * np.bincount(rng.integers(count, size=count), minlength=count) for _ in range(_RESAMPLES))
+        return cls(eps, values @ weights / weights.sum(), np.array([values @ draw / draw.sum() for draw in draws]))
+
+    @property
+    def relative_error(self) -> np.ndarray:
+        return np.divide(
+            self.resampled.std(axis=0), self.value, out=np.full(len(self.eps), np.inf), where=self.value > 0
+        )
+
+    def beta(self, used: np.ndarray) -> tuple[float, tuple[float, float]]:
+        """One minus the slope, and its 95% interval."""
+        if used.sum() < 2:
+            return np.nan, (np.nan, np.nan)
+        betas = 1 - self._lines(used)[0]
+        low, high = np.quantile(betas[1:], [0.025, 0.975])
+        return float(betas[0]), (float(low), float(high))
+
+    def straight_part(self, usable: np.ndarray) -> np.ndarray:
+        """Without the largest `eps` for as long as it lies clearly off the line through the rest."""
+        used = usable.copy()
+        while used.sum() > 3:
+            first, rest = used.argmax(), used.copy()
+            rest[first] = False
+            slopes, levels = self._lines(rest)
+            misses = self._logarithms(first) - levels - slopes * np.log(self.eps[first])
+            if np.ptp(np.log10(self.eps[rest])) < 1.99 or abs(misses[0]) <= max(2 * misses[1:].std(), _LAW_ERROR):
+                break
+            used = rest
+        return used
+
+    def drift(self, used: np.ndarray) -> tuple[float, float] | None:
+        """Beta over the larger and over the smaller half of the range, if they clearly differ."""
+        index = np.flatnonzero(used)
+        if len(index) < 3:
+            return None
+        larger, smaller = (
+            1 - self._lines(half)[0] for half in (index[: len(index) // 2 + 1], index[-(len(index) // 2) - 1 :])
+        )
+        change = larger - smaller
+        return (float(larger[0]), float(smaller[0])) if abs(change[0]) > max(2.5 * change[1:].std(), 0.01) else None
+
+    def _lines(self, used: np.ndarray) -> np.ndarray:
+        """Slopes and levels: of the means themselves, and then of each resample."""
+        weights = 1 / np.hypot(self.relative_error[used], _LAW_ERROR)
+        return np.polyfit(np.log(self.eps[used]), self._logarithms(used).T, 1, w=weights)
+
+    def _logarithms(self, used: np.ndarray | np.intp) -> np.ndarray:
+        # A resample may hold none of the few samples that count.
+        return np.log(np.maximum(np.vstack([self.value, self.resampled])[:, used], 1e-2 * self.value[used]))

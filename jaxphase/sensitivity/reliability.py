@@ -1,0 +1,136 @@
+"""`reliability`."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..asymptotic.evaluation import compute_phases
+from ..asymptotic.settings import PhaseSettings, phase_settings
+from ..cycles.cycle import LimitCycle, at_phase, mesh_phases
+from ..ensemble.batches import require_within_limit
+from ..ensemble.status import TOO_SENSITIVE, PointResult, tally
+from ..systems.angles import wrap
+from ..systems.arguments import (
+    brief,
+    finite_array,
+    frozen,
+    positive_number,
+    random_key,
+    require_known,
+    require_type,
+    whole_number,
+)
+from .precision import refuse_tolerances, tightest_tol
+
+# A phase is wanted to this share of the spread that the jitter causes, or of the mean spread if that is more.
+_ACCURACY = 0.01
+
+
+class Reliability(PointResult):
+    """The result of `reliability`.
+
+    Attributes:
+        spread: The distance in radians between each neuron's two phases, of shape `(sizes, neurons)`. NaN where
+            either failed.
+        status: The worse `Status` code of the two.
+        theta: The neurons' phases when the pulse came.
+        pulses: The pulses in the state's own units, of shape `(sizes, neurons, 2)`: plain, and jittered.
+        sizes, jitter, state, cycle, settings: What was computed, and how.
+    """
+
+    spread: np.ndarray
+    status: np.ndarray
+    theta: np.ndarray
+    pulses: np.ndarray
+    sizes: np.ndarray
+    jitter: float
+    state: str = eqx.field(static=True)
+    cycle: LimitCycle
+    settings: PhaseSettings = eqx.field(static=True)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean spread for each size. NaN if a neuron failed, since one neuron can outweigh all others."""
+        return self.spread.mean(axis=1)
+
+    @property
+    def max(self) -> np.ndarray:
+        """The largest spread for each size; NaN likewise."""
+        return self.spread.max(axis=1)
+
+    def share_above(self, spread: float) -> np.ndarray:
+        """For each size, the share of the neurons with a phase whose spread is larger."""
+        known = np.where(self.ok.any(axis=1), self.ok.sum(axis=1), np.nan)
+        return np.sum(self.spread > positive_number("spread", spread, or_zero=True), axis=1) / known
+
+    def __repr__(self) -> str:
+        return (
+            f"Reliability(mean spread {self.spread.mean():.3g}, largest {self.spread.max():.3g}: {tally(self.status)})"
+        )
+
+
+def reliability(
+    cycle: LimitCycle,
+    state: str | None = None,
+    sizes: Any = (0.01, 0.05, 0.1, 0.15, 0.2, 0.5),
+    *,
+    neurons: int = 100,
+    jitter: float = 1e-6,
+    key: Any = 0,
+    **options: Any,
+) -> Reliability:
+    """How far a tiny error in a common pulse scatters the phases of a population.
+
+    Neurons at random phases each get a kick, and then the same kick with a small Gaussian error (Mauroy and
+    Mezić, "Extreme phase sensitivity in systems with fractal isochrons", section V, whose values are the
+    defaults). Each spread is computed to about a per cent of itself, or of the typical one.
+
+    Args:
+        cycle: From `limit_cycle`.
+        state: The state that is kicked. By default the first.
+        sizes: The kicks, as shares of that state's range on the cycle.
+        neurons: How many.
+        jitter: The error's standard deviation, as a share of the same range.
+        key: A JAX key or an integer, for the phases and the errors.
+        **options: `method`, `horizon`, `max_periods` and `integrator`, as for `phase`.
+    """
+    refuse_tolerances("reliability", options)
+    require_type("cycle", cycle, LimitCycle)
+    states = cycle.system.states
+    state = states[0] if state is None else state
+    require_known("state", [state], states, "state")
+    shares, neurons = np.atleast_1d(finite_array("sizes", sizes)), whole_number("neurons", neurons, least=1)
+    if shares.ndim != 1 or not len(shares):
+        raise ValueError(f"sizes must be one row of numbers, got {brief(sizes)}")
+    require_within_limit(2 * len(shares) * neurons)
+    jitter, index, rng = positive_number("jitter", jitter), states.index(state), np.random.default_rng(random_key(key))
+    round_the_cycle = mesh_phases(cycle, per_interval=16)
+    extent = np.ptp(at_phase(cycle, cycle._states, round_the_cycle)[:, index])
+    if extent < 1e-9 * cycle._near.scale[index]:
+        raise ValueError(f"state: {state} is constant on the cycle, so it has no range to measure the pulses by")
+
+    theta = rng.uniform(-np.pi, np.pi, neurons)
+    pulses = extent * (shares[:, None, None] + jitter * rng.normal(size=(len(shares), neurons, 1)) * np.arange(2))
+    starts = at_phase(cycle, cycle._states, theta)[:, None] + pulses[..., None] * np.eye(len(states))[index]
+    slope = np.abs(at_phase(cycle, cycle._gradient, np.linspace(-np.pi, np.pi, 1000))[:, index]).mean()
+    tol = float(np.clip(_ACCURACY * jitter * extent * slope, tightest_tol(cycle), 1e-6))
+    settings = phase_settings(cycle, tol, **options)
+    spread, status = _spreads(cycle, starts, settings)
+    return frozen(Reliability(spread, status, theta, pulses, shares, jitter, state, cycle, settings))
+
+
+def _spreads(cycle: LimitCycle, starts: np.ndarray, settings: PhaseSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs too sensitive for the tolerance are tried at looser ones, which will do where the spread is large."""
+    spread, status = np.full(starts.shape[:2], np.nan), np.full(starts.shape[:2], TOO_SENSITIVE, np.int8)
+    for tol in settings.tol * 100.0 ** np.arange(6):
+        if tol > 0.01 or not (pending := status == TOO_SENSITIVE).any():
+            break
+        outputs = compute_phases(cycle, starts[pending], dataclasses.replace(settings, tol=float(tol)))
+        found, worst = np.abs(wrap(np.diff(outputs["theta"])))[:, 0], outputs["status"].max(axis=1)
+        spread[pending] = found
+        typical = np.broadcast_to(np.nan_to_num(spread).mean(axis=1, keepdims=True), spread.shape)[pending]
+        too_rough = (tol > settings.tol) & (tol > _ACCURACY * np.maximum(found, typical))
+        spread[pending], status[pending] = np.where(too_rough, np.nan, found), np.where(too_rough, TOO_SENSITIVE, worst)
+    return spread, status

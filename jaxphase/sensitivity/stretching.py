@@ -1,0 +1,101 @@
+"""The observer that follows the Jacobian of the flow map, for its singular values.
+
+The Jacobian's columns are part of the state, so that the engine's own tangents can differentiate the exponents.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..ensemble.observer import Inputs, Lane, Observer, Review
+from ..ensemble.state import State, join, split
+from ..ensemble.status import BAD_INPUT, OK, RUNNING
+from ..systems.functions import Keyed
+from ..systems.system import evaluate
+from .graded import VANISHED, Graded, normalised, orthogonalised
+
+# On the way the columns need only stay well apart.
+_LOOSE_SKEW = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class _Linearised:
+    function: Keyed
+    states: int
+
+    def __call__(self, t: Array, y: Array, params: Mapping[str, Any]) -> Array:
+        rates, linear = jax.linearize(lambda y: evaluate(self.function, t, y, params), y[: self.states])
+        return jnp.concatenate([rates, jax.vmap(linear)(y[self.states :].reshape(self.states, -1)).ravel()])
+
+
+def linearised(function: Keyed, states: int) -> Keyed:
+    """A field or a step for the state followed by the Jacobian's columns."""
+    return Keyed(_Linearised(function, states), (_Linearised, function.key), function.holds_tracers)
+
+
+class StretchObserver(Observer):
+    """Rescales the columns at each review. For the whole spectrum it also parts them, before they align."""
+
+    states: int = eqx.field(static=True)
+    largest_only: bool = eqx.field(static=True)
+    stride: int = eqx.field(static=True)
+
+    @property
+    def longest_stride(self) -> int:
+        return self.stride
+
+    def extend(self, y: Array) -> Array:
+        return jnp.concatenate([y, jnp.eye(self.states).ravel()])
+
+    def begin(self, state: State, inputs: Inputs) -> State:
+        """The logarithms of the columns' sizes, and their tangents."""
+        tangents = None if state.tangents is None else jnp.zeros_like(join(state.tangents)[: self.states])
+        return State(jnp.zeros(self.states), tangents)
+
+    def stop(self, lane: Lane, inputs: Inputs) -> Array:
+        return inputs.times[0]
+
+    def review(self, lane: Lane, inputs: Inputs, status: Array, rate: Array) -> Review:
+        status = jnp.where((status == RUNNING) & (lane.t == inputs.times[0]), OK, status)
+        status = jnp.where(inputs.times[0] > 0, status, BAD_INPUT)
+        y, logs = join(lane.state.y), lane.memory.y
+        # The last cosines enter the derivatives to first order.
+        final = 50 * self.states * float(jnp.finfo(y.dtype).eps)
+        skew = jnp.where(status == OK, final, 2.0 if self.largest_only else _LOOSE_SKEW)
+
+        def regrade(y: Array, logs: Array) -> tuple[Array, Array, Array]:
+            matrix = orthogonalised(normalised(Graded(y[self.states :].reshape(self.states, -1), logs)), skew)
+            sizes = jnp.max(matrix.logs, keepdims=True) if self.largest_only else _falling(matrix.logs)
+            exponents = jnp.where(sizes > VANISHED / 2, sizes / lane.t, -jnp.inf)
+            return jnp.concatenate([y[: self.states], matrix.columns.ravel()]), matrix.logs, exponents
+
+        def moved(*change: Array) -> tuple:
+            return jax.jvp(regrade, (y, logs), change)[1]
+
+        new_y, new_logs, exponents = regrade(y, logs)
+        state, memory, result = State(split(new_y)), State(new_logs), {"exponents": exponents}
+        if lane.state.tangents is not None:
+            of_y, of_logs, jacobian = jax.vmap(moved, -1, -1)(join(lane.state.tangents), lane.memory.tangents)
+            state, memory = state._replace(tangents=split(of_y)), memory._replace(tangents=of_logs)
+            result |= {"jacobian": jacobian, "rate": moved(rate, jnp.zeros_like(logs))[2] - exponents / lane.t}
+        result = {name: jnp.where(status == OK, value, jnp.nan) for name, value in result.items()}
+        return Review(lane._replace(state=state, memory=memory), status, result)
+
+    def tangent(self, outputs: dict[str, Array], change: Array, times_change: Array | None) -> dict[str, Array]:
+        moved = jnp.einsum("...nd,...d->...n", outputs["jacobian"], change)
+        if times_change is not None:
+            moved += outputs["rate"] * jnp.broadcast_to(times_change, moved.shape)
+        return {"exponents": moved}
+
+
+def _falling(values: Array) -> Array:
+    """Sorted by comparing all pairs, which vectorises over lanes where `sort` doesn't."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    ahead = (values[None] > values[:, None]) | ((values[None] == values[:, None]) & (index[None] < index[:, None]))
+    rank = jnp.sum(ahead, axis=1, dtype=jnp.int32)
+    return jnp.sum(jnp.where(rank[None] == index[:, None], values[None], 0.0), axis=1)

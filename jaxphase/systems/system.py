@@ -1,0 +1,212 @@
+"""What flows and maps share: named states, parameters and a user's function."""
+
+import abc
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arguments import AnyArray, brief, finite_array, finite_number, float_dtype, is_traced, require_known, require_type
+from .functions import Keyed, keyed, pinned
+from .regions import Region, Section, as_section, checked_region
+
+
+class Params(dict):
+    """Parameter values by name. Read-only, since results keep a reference to their model."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a model's params are read-only; use model.replace(name=value)")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple:
+        return Params, (dict(self),)
+
+
+jax.tree_util.register_pytree_node(
+    Params,
+    lambda params: (tuple(params.values()), tuple(params)),
+    lambda names, values: Params(zip(names, values, strict=True)),
+)
+
+
+class System(eqx.Module):
+    """A `Flow` or a `Map`. `_field` is the flow's field or the map's step."""
+
+    params: Params
+    start: AnyArray | None
+    _field: Keyed = eqx.field(static=True)
+    states: tuple[str, ...] = eqx.field(static=True)
+    name: str | None = eqx.field(static=True)
+    observable: str | None = eqx.field(static=True)
+    _view: tuple | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        role: str,
+        function: Callable,
+        states: Sequence[str],
+        params: Mapping[str, Any] | None,
+        start: Any,
+        name: str | None,
+        observable: str | None,
+        view: Region | None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"{role} must be a function {role}(t, y, params), got {brief(function)}")
+        if name is not None:
+            require_type("name", name, str)
+        params = {} if params is None else params
+        require_type("params", params, Mapping)
+        self._field = keyed(function)
+        self.states = checked_names("states", states)
+        if not self.states:
+            raise ValueError("states must name at least one state")
+        self.params = Params({key: _parameter(key, params[key]) for key in checked_names("params", list(params))})
+        self.start = None if start is None else checked_start(start, self.states)
+        self.name = name
+        require_known("observable", [] if observable is None else [observable], self.states, "state")
+        self.observable = observable
+        self._view = None if view is None else tuple(checked_region("view", view, self.states).items())
+        _check_function(role, function, self.states, self.params)
+
+    @abc.abstractmethod
+    def _keywords_for(self, free: Sequence[str]) -> dict[str, Any]:
+        """The subclass's own keywords, for a subsystem of the `free` states."""
+
+    @property
+    def _advance(self) -> Keyed:
+        """What the engine evaluates."""
+        return self._field
+
+    @property
+    def view(self) -> dict | None:
+        return None if self._view is None else dict(self._view)
+
+    def replace(self, /, **params: Any) -> Self:
+        """The same model with other parameter values. Nothing is compiled again."""
+        require_known("replace", params, self.params, "parameter")
+        values = {name: _parameter(name, value) for name, value in params.items()}
+        for name, value in values.items():
+            if np.shape(value) != np.shape(self.params[name]):
+                raise ValueError(
+                    f"parameter {name} has shape {np.shape(self.params[name])}, got {np.shape(value)}; "
+                    f"to sweep it, pass params={{{name!r}: values}} to solve"
+                )
+        replaced = copy.copy(self)
+        object.__setattr__(replaced, "params", Params({**self.params, **values}))
+        return replaced
+
+    def freeze(self, /, **states: Any) -> Self:
+        """The subsystem in which the given states are parameters with the given values."""
+        require_known("freeze", states, self.states, "state")
+        if clashes := [name for name in states if name in self.params]:
+            raise ValueError(f"freeze: {clashes[0]!r} is already the name of a parameter")
+        free = [name for name in self.states if name not in states]
+        if not free:
+            raise ValueError("freeze must leave at least one state free")
+        view = {name: entry for name, entry in (self._view or ()) if name in free}
+        kind: Callable = type(self)
+        return kind(
+            FrozenField(self._field, self.states, tuple(name for name in self.states if name in states)),
+            free,
+            {**self.params, **{name: finite_number(name, states[name]) for name in self.states if name in states}},
+            None if self.start is None else self.start[np.array([self.states.index(name) for name in free])],
+            name=self.name,
+            observable=self.observable if self.observable in free else None,
+            view=view if any(isinstance(entry, tuple) for entry in view.values()) else None,
+            **self._keywords_for(free),
+        )
+
+    def __repr__(self) -> str:
+        values = ", ".join(
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}=<array>"
+            for name, value in self.params.items()
+        )
+        title = f"{self.name}: " if self.name else ""
+        return f"{type(self).__name__}({title}{', '.join(self.states)}{'; ' * bool(values)}{values})"
+
+
+@dataclasses.dataclass(frozen=True)
+class FrozenField:
+    """The field of a subsystem. Equal ones share their compiled kernels."""
+
+    whole: Keyed
+    states: tuple[str, ...]
+    frozen: tuple[str, ...]
+
+    def __call__(self, t: AnyArray, y: AnyArray, params: Mapping[str, Any]) -> jax.Array:
+        free = iter(y)
+        state = jnp.array([params[name] if name in self.frozen else next(free) for name in self.states])
+        rates = self.whole(t, state, {name: value for name, value in params.items() if name not in self.frozen})
+        return jnp.array([rates[index] for index, name in enumerate(self.states) if name not in self.frozen])
+
+
+def require_system(system: Any) -> None:
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a Flow or a Map, got {brief(system)}")
+
+
+def model_section(system: System, region: Region | Section | None) -> Section:
+    if region is None and system.view is None:
+        raise ValueError("region is needed, since the model has no view: give a range or a value for each state")
+    return as_section(system.view if region is None else region, system.states)
+
+
+def pinned_field(system: System) -> Keyed:
+    return pinned(system._advance, *_example_arguments(system.states, system.params))
+
+
+def evaluate(field: Callable, t: AnyArray, y: AnyArray, params: Mapping[str, Any]) -> jax.Array:
+    """Call a user's field, which may return a list or a tuple."""
+    return jnp.asarray(field(t, y, dict(params)), dtype=y.dtype)
+
+
+def checked_start(start: Any, states: Sequence[str]) -> AnyArray:
+    array = finite_array("start", start)
+    if array.shape != (len(states),):
+        raise ValueError(f"start must have one value for each of {', '.join(states)}; got shape {array.shape}")
+    return array
+
+
+def checked_names(argument: str, names: Any) -> tuple[str, ...]:
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name for name in names):
+        raise TypeError(f"{argument} must be named by a tuple or list of strings, got {brief(names)}")
+    if len(set(names)) != len(names):
+        raise ValueError(f"{argument} must have distinct names, got {brief(names)}")
+    return tuple(names)
+
+
+def _parameter(name: str, value: Any) -> AnyArray:
+    array = finite_array(f"parameter {name}", value)
+    return array if array.ndim or is_traced(array) else float(array)
+
+
+def _example_arguments(states: Sequence[str], params: Mapping[str, Any]) -> tuple:
+    def like(shape: tuple) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, float_dtype())
+
+    return like(()), like((len(states),)), {name: like(np.shape(value)) for name, value in params.items()}
+
+
+def _check_function(role: str, field: Callable, states: Sequence[str], params: Mapping[str, Any]) -> None:
+    try:
+        rates = jax.eval_shape(lambda *args: jnp.asarray(field(*args)), *_example_arguments(states, params))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{role} must be traceable by JAX: use jax.numpy for numpy and math, and jnp.where for `if`"
+        ) from error
+    except KeyError as error:
+        raise ValueError(f"{role} reads the parameter {error}, but params has {', '.join(params) or 'none'}") from error
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{role}(t, y, params) failed for a y of shape ({len(states)},): {error}") from error
+    if rates.shape != (len(states),) or rates.dtype.kind == "c":
+        raise ValueError(
+            f"{role} must return {len(states)} real {'derivatives' if role == 'field' else 'values'}, "
+            f"for {', '.join(states)}; got {rates.dtype} of shape {rates.shape}"
+        )
