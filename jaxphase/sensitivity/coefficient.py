@@ -13,9 +13,9 @@ from ..ensemble.batches import require_within_limit
 from ..ensemble.status import PointResult, tally
 from ..systems.arguments import brief, finite_array, frozen, is_traced, positive_number, require_known, whole_number
 from ..systems.regions import Region, Section, as_section, checked_range
-from .differences import measure
+from .differences import Differences, measure
 from .precision import Prober, refuse_tolerances
-from .sampling import concentrated_samples, uniform_samples
+from .sampling import Samples, concentrated_samples, uniform_samples
 from .verdict import Verdict, judge
 
 
@@ -64,6 +64,7 @@ class PhaseSensitivity(PointResult):
     section: Section
     cycle: LimitCycle
     settings: PhaseSettings = eqx.field(static=True)
+    _families: np.ndarray
 
     @property
     def fit_range(self) -> tuple[float, float]:
@@ -87,7 +88,10 @@ class PhaseSensitivity(PointResult):
         chosen = (self.eps >= low * (1 - 1e-9)) & (self.eps <= high * (1 + 1e-9))
         if chosen.sum() < 2:
             raise ValueError(f"fit_range must hold at least two of eps = {brief(self.eps)}, got {fit_range}")
-        verdict = judge(self.eps, self.changes, self.phase_error, self.weights, self.status, self.threshold, chosen)
+        samples = Samples(self.points, self.weights, self._families)
+        verdict = judge(
+            self.eps, samples, Differences(self.changes, self.phase_error, self.status), self.threshold, chosen
+        )
         return frozen(dataclasses.replace(self, **_announced(verdict)))
 
     def __repr__(self) -> str:
@@ -112,7 +116,7 @@ def phase_sensitivity(
 
     A sample's sensitivity is the larger change of phase to the two states at distance `eps` along `direction`
     (Mauroy and Mezić, "Extreme phase sensitivity in systems with fractal isochrons", section IV). Tolerances
-    are chosen for each `eps`, and the phase error is measured. It costs 6 to 30 phases a sample, and runs on the
+    are chosen for each `eps`, and the phase error is measured. It costs 6 to 40 phases a sample, and runs on the
     host. It warns if the samples don't support a slope.
 
     Args:
@@ -142,17 +146,18 @@ def phase_sensitivity(
 
     probe = Prober(cycle, settings)
     if sampling == "uniform":
-        points, weights = uniform_samples(section, samples)
+        drawn = uniform_samples(section, samples)
     else:
-        points, weights = concentrated_samples(probe, section, samples, eps[-1] * unit)
-    changes, error, status = measure(probe, points, weights, unit, eps)
-    verdict = _announced(judge(eps, changes, error, weights, status, threshold))
+        drawn = concentrated_samples(probe, section, samples, eps[-1] * unit)
+    changes, error, status = differences = measure(probe, drawn.points, drawn.weights, unit, eps)
+    verdict = _announced(judge(eps, drawn, differences, threshold))
     result = PhaseSensitivity(
         **verdict,
         eps=eps,
         phase_error=error,
-        points=points,
-        weights=weights,
+        points=drawn.points,
+        weights=drawn.weights,
+        _families=drawn.families,
         status=status,
         changes=changes,
         direction=unit,

@@ -15,6 +15,7 @@ _CHECK = 4.0
 _TIGHTENING = 100.0
 # A parabola must predict both neighbours this well, from this much further out, for a sample to count as smooth.
 _MISFIT, _REACH = 0.02, 3.0
+_PILOT = 80
 _SIDES = np.array([-1.0, 1.0])
 
 
@@ -38,6 +39,12 @@ def measure(
     the difference of two nearly equal phases, and leaves only the steep places to compute.
     """
     descent = _Descent(probe, points, weights, direction, eps)
+    if len(points) > 8 * _PILOT:
+        # All samples are computed at the first two distances, so their precision is worth finding on a few.
+        few = slice(None, None, len(points) // _PILOT)
+        pilot = _Descent(probe, points[few], weights[few], direction, eps)
+        pilot.descend(0)
+        descent.first = pilot.precision_for(pilot.mean[0] * eps[1] / eps[0], lasting=1)
     for level in range(len(eps)):
         descent.descend(level)
     return Differences(descent.changes, descent.error, descent.status)
@@ -53,6 +60,7 @@ class _Descent:
         self.centre, self.noise = np.zeros((2, len(points)))
         self.status = np.zeros(len(points), np.int8)
         self.inside, self.rough = np.ones((2, len(points)), bool)
+        self.first: Precision | None = None
         self.precision: Precision | None = None
 
     def descend(self, level: int) -> None:
@@ -61,7 +69,7 @@ class _Descent:
             ratio = self.eps[level] / self.eps[level - 1]
             self.changes[level, smooth] = _parabola(self.changes[level - 1, smooth], ratio)
             self.noise[smooth] *= ratio
-        precision = self._precision_for(self._expected_mean(level))
+        precision = self.precision_for(self._expected_mean(level)) if level or not self.first else self.first
         while True:
             self._compute(level, precision)
             self.mean[level] = self._average(largest_change(self.changes[level]))
@@ -69,7 +77,7 @@ class _Descent:
             # Only a clear miss is worth computing the level again.
             if not self.error[level] > 2 * AIM * self.mean[level] or not self.rough.any():
                 break
-            if precision == (precision := self._precision_for(self.mean[level])):
+            if precision == (precision := self.precision_for(self.mean[level])):
                 break
         outer = np.flatnonzero(self.eps >= _REACH * self.eps[level])
         if len(outer):
@@ -108,13 +116,16 @@ class _Descent:
             exponent = np.clip(fall / np.log(self.eps[level - 1] / self.eps[level - 2]), 0, 1)
         return float(self.mean[level - 1] * (self.eps[level] / self.eps[level - 1]) ** exponent)
 
-    def _precision_for(self, mean: float) -> Precision:
-        """The present precision for as long as it will do, since a change costs two more phases a sample."""
+    def precision_for(self, mean: float, lasting: float = 10) -> Precision:
+        """The present precision for as long as it will do, since a change costs two more phases a sample.
+
+        A new one will do until the mean has fallen by the factor `lasting`.
+        """
         reading, drift = self.precision or (np.inf, np.inf)
         # Only the rough samples are computed. The less they weigh, the less their errors add to the mean.
         allowed = _READING * mean / max(self._average(self.rough), 1e-300)
         if reading > allowed:
-            reading = float(np.clip(allowed / 20, tightest_tol(self.probe.cycle), LOOSEST))
+            reading = float(np.clip(allowed / (2 * lasting), tightest_tol(self.probe.cycle), LOOSEST))
         if self._average(self.noise * self.rough) > AIM * mean and drift > self.probe.least_drift:
             drift /= _TIGHTENING
         return Precision(reading, min(drift, reading))

@@ -17,11 +17,15 @@ class Means(NamedTuple):
     resampled: np.ndarray  # (resamples, eps)
 
     @classmethod
-    def of(cls, eps: np.ndarray, values: np.ndarray, weights: np.ndarray) -> "Means":
-        """Whole samples are drawn, since a sample's values at different `eps` aren't independent."""
-        rng, count = np.random.default_rng(0), len(weights)
-        draws = (weights * np.bincount(rng.integers(count, size=count), minlength=count) for _ in range(_RESAMPLES))
-        return cls(eps, values @ weights / weights.sum(), np.array([values @ draw / draw.sum() for draw in draws]))
+    def of(cls, eps: np.ndarray, values: np.ndarray, weights: np.ndarray, families: np.ndarray) -> "Means":
+        """Whole families are drawn with all their values, since those at different `eps` aren't independent."""
+        sums = np.array([np.bincount(families, weights * row) for row in (*values, 1.0)])
+        sums = sums[:, sums[-1] > 0]
+        rng, count = np.random.default_rng(0), sums.shape[1]
+        draws = [sums @ np.bincount(rng.integers(count, size=count), minlength=count) for _ in range(_RESAMPLES)]
+        totals = np.array([sums.sum(axis=1), *draws])
+        means = totals[:, :-1] / totals[:, -1:]
+        return cls(eps, means[0], means[1:])
 
     @property
     def relative_error(self) -> np.ndarray:

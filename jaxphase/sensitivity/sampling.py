@@ -1,5 +1,7 @@
 """Where in a region to put the samples, and what each one weighs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..systems.angles import wrap
@@ -7,80 +9,116 @@ from ..systems.regions import Section, coordinates_at, states_at
 from .precision import LOOSEST, Precision, Prober
 
 _PIECES = 8
-# The share of the samples that stays uniform, which bounds every weight.
-_UNIFORM_SHARE = 0.3
+# The share of the samples that goes to the first grid's smooth cells. Each finer grid gets an equal part of the rest.
+_COARSE_SHARE = 0.25
 # The phases that the search may compute, for each sample.
-_SEARCH_BUDGET = 3
-_GOLDEN = (5**0.5 - 1) / 2
+_SEARCH_BUDGET = 12
 
 
-def uniform_samples(section: Section, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """States and weights: the centres of equal cells on a line, or a Halton sequence in a plane or box."""
+class Samples(NamedTuple):
+    points: np.ndarray
+    weights: np.ndarray
+    # Samples of one family descend from the same random choice, and are resampled together.
+    families: np.ndarray
+
+
+class _Cells(NamedTuple):
+    """Equal cells of the unit interval. Each stands for `copies` like it."""
+
+    lows: np.ndarray
+    copies: np.ndarray
+    families: np.ndarray  # -1 until chance has had a say
+    scores: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "_Cells":
+        return _Cells(*(column[chosen] for column in self))
+
+
+def uniform_samples(section: Section, count: int) -> Samples:
+    """The centres of equal cells on a line, or a Halton sequence in a plane or box."""
     if len(section.labels) == 1:
-        return _states(section, (np.arange(count)[:, None] + 0.5) / count), np.full(count, 1 / count)
-    from scipy.stats import qmc  # slow to import
+        fractions = (np.arange(count)[:, None] + 0.5) / count
+    else:
+        from scipy.stats import qmc  # slow to import
 
-    return _states(section, qmc.Halton(len(section.labels), rng=0).random(count)), np.full(count, 1 / count)
+        fractions = qmc.Halton(len(section.labels), rng=0).random(count)
+    return Samples(_states(section, fractions), np.full(count, 1 / count), np.arange(count))
 
 
-def concentrated_samples(
-    probe: Prober, section: Section, count: int, finest_move: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Importance sampling on a line, with an equal share for the steep cells of each scale.
+def concentrated_samples(probe: Prober, section: Section, count: int, finest_move: np.ndarray) -> Samples:
+    """Multilevel splitting on a line: rough cells are cut up again and again, and samples come from every scale.
 
-    The density is settled before the samples are drawn and is nowhere zero. So a steep place that the search
-    misses costs precision, and causes no bias.
+    Where a fractal has more rough cells than can be followed, a random few stand for all. That keeps the means
+    unbiased, where following only the roughest would soon show nothing but isolated steep places.
     """
-    scale = probe.cycle._near.scale
+    rng, scale = np.random.default_rng(0), probe.cycle._near.scale
     length = float(np.linalg.norm(np.ptp(section.ranges) * section.directions[0] / scale))
     # A steep sheet that meets the line at a slant is narrower along it than the move is long.
-    finest = max(0.1 * float(np.linalg.norm(finest_move / scale)) / length, 1e-14)
-    scales = _steep_cells(probe, section, count, finest, length)
-    edges = np.unique(np.concatenate([[0, 1], *(np.append(lows, lows + width) for lows, width, _ in scales)]))
-    below = edges * (_UNIFORM_SHARE if scales else 1.0)
-    for lows, width, roughness in scales:
-        ends = np.cumsum(roughness) / roughness.sum()
-        knots = np.maximum.accumulate(np.column_stack([lows, lows + width]).ravel())
-        share = np.column_stack([np.append(0, ends[:-1]), ends]).ravel()
-        below += np.interp(edges, knots, share) * (1 - _UNIFORM_SHARE) / len(scales)
-    # One sample in each stratum, at an offset that shares no rhythm with the cells.
-    quantiles = (np.arange(count) + (0.5 + np.arange(count) * _GOLDEN) % 1) / count
-    cell = np.clip(np.searchsorted(below, quantiles) - 1, 0, len(edges) - 2)
-    weights = np.diff(edges)[cell] / np.diff(below)[cell]
-    return _states(section, np.interp(quantiles, below, edges)[:, None]), weights / weights.sum()
-
-
-def _steep_cells(
-    probe: Prober, section: Section, count: int, finest: float, length: float
-) -> list[tuple[np.ndarray, float, np.ndarray]]:
-    """For ever smaller widths, the rising lower ends of the roughest cells, with the width and their roughness."""
+    finest = max(0.3 * float(np.linalg.norm(finest_move / scale)) / length, 1e-14)
     rounds = max(int(np.ceil(np.log(1 / (count * finest)) / np.log(_PIECES))), 0)
-    budget = (_SEARCH_BUDGET - 1) * count
-    lows, width, pieces = np.zeros(1), 1.0, count
-    scales = []
+    followed = max(_SEARCH_BUDGET * count // (max(rounds, 1) * (_PIECES + 1)), 1)
+
+    rough, width, pieces = _Cells(np.zeros(1), np.ones(1), np.full(1, -1), np.ones(1)), 1.0, count
+    leaves: list[tuple[_Cells, float]] = []
     for remaining in range(rounds, -1, -1):
         width /= pieces
-        grid = lows[:, None] + width * np.arange(pieces + 1)
-        precision = Precision(LOOSEST, min(1e-7, width * length))
-        roughness = _roughness(probe(_states(section, grid[..., None]), precision)["theta"]).ravel()
-        most = budget // (remaining * (_PIECES + 1)) if remaining else len(roughness)
-        chosen = np.argsort(-roughness, kind="stable")[: min(max(most, 1), np.count_nonzero(roughness))]
-        if not len(chosen):
+        grid = rough.lows[:, None] + width * np.arange(pieces + 1)
+        theta = probe(_states(section, grid[..., None]), Precision(LOOSEST, min(1e-7, width * length)))["theta"]
+        change, roughness = _changes(theta)
+        cells = _Cells(grid[:, :-1].ravel(), rough.copies.repeat(pieces), rough.families.repeat(pieces), change)
+        split = (roughness > 0) & (remaining > 0)
+        if not split.all():
+            leaves.append((cells.where(~split), width))
+        if not split.any():
             break
-        steep = np.flatnonzero(roughness)
-        scales.append((grid[:, :-1].ravel()[steep], width, roughness[steep]))
-        lows, pieces = grid[:, :-1].ravel()[np.sort(chosen)], _PIECES
-        budget -= len(lows) * (_PIECES + 1)
-    return scales
+        # A slightly rough cell is mostly harmless, but now and then hides a whole fractal.
+        rough, pieces = _thinned(cells._replace(scores=np.sqrt(roughness)).where(split), followed, rng), _PIECES
+    return _drawn(section, leaves, count, rng)
 
 
-def _roughness(theta: np.ndarray) -> np.ndarray:
-    """How far the change across each cell is from those beside it; 0 where the phase is nearly straight."""
+def _changes(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The change of phase across each cell, and how far that is from its neighbours', or 0 if it is close."""
     change = wrap(np.diff(theta))
     bends = np.pad(np.nan_to_num(np.abs(np.diff(change))), ((0, 0), (1, 1)))
     bend = np.maximum(bends[:, :-1], bends[:, 1:])
     basin_edge = np.isnan(theta[:, :-1]) != np.isnan(theta[:, 1:])
-    return np.where(basin_edge, np.pi, np.where(bend > 0.2 * np.abs(change) + 10 * LOOSEST, bend, 0.0))
+    roughness = np.where(basin_edge, np.pi, np.where(bend > 0.2 * np.abs(change) + 3 * LOOSEST, bend, 0.0))
+    return np.nan_to_num(np.abs(change)).ravel(), roughness.ravel()
+
+
+def _thinned(cells: _Cells, most: int, rng: np.random.Generator) -> _Cells:
+    """About `most` cells, each kept with a chance in proportion to what it stands for."""
+    if len(cells.lows) <= most:
+        return cells
+    worth = cells.copies * cells.scores
+    falling = np.sort(worth)[::-1]
+    # The bar above which a cell is certain to be kept.
+    bar = np.min(np.cumsum(falling[::-1])[::-1][:most] / (most - np.arange(most)))
+    chance = np.minimum(worth / bar, 1.0)
+    kept = np.diff(np.floor(np.cumsum(chance) + rng.random()), prepend=0) > 0
+    founded = (cells.families < 0) & (chance < 1)
+    families = np.where(founded, rng.integers(2**62, size=len(worth)), cells.families)
+    return cells._replace(copies=cells.copies / chance, families=families).where(kept)
+
+
+def _drawn(section: Section, leaves: list[tuple[_Cells, float]], count: int, rng: np.random.Generator) -> Samples:
+    chances = []
+    for depth, (cells, _) in enumerate(leaves):
+        worth = cells.copies * (cells.scores + np.average(cells.scores, weights=cells.copies) + 1e-300)
+        share = (1 - _COARSE_SHARE) / (len(leaves) - 1) if depth else _COARSE_SHARE
+        chances.append(share * worth / worth.sum())
+    chance = np.concatenate(chances) / sum(map(np.sum, chances))
+    cells = _Cells(*map(np.concatenate, zip(*(cells for cells, _ in leaves), strict=True)))
+    widths = np.concatenate([np.full(len(cells.lows), width) for cells, width in leaves])
+    drawn = np.minimum(
+        np.searchsorted(np.cumsum(chance), (np.arange(count) + rng.random(count)) / count), len(chance) - 1
+    )
+    weights = (cells.copies * widths / chance)[drawn]
+    families = np.where(cells.families[drawn] < 0, -1 - np.arange(count), cells.families[drawn])
+    fractions = cells.lows[drawn] + widths[drawn] * rng.random(count)
+    return Samples(
+        _states(section, fractions[:, None]), weights / weights.sum(), np.unique(families, return_inverse=True)[1]
+    )
 
 
 def _states(section: Section, fractions: np.ndarray) -> np.ndarray:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ensemble.status import UNCHECKED, tally
-from .differences import AIM, largest_change
+from .differences import AIM, Differences, largest_change
 from .power_laws import Means
+from .sampling import Samples
 
 # Fewer hits, or a larger sampling error, leave a mean to chance.
 _LEAST_HITS, _MOST_SAMPLING_ERROR = 10, 0.35
@@ -32,22 +33,17 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    eps: np.ndarray,
-    changes: np.ndarray,
-    error: np.ndarray,
-    weights: np.ndarray,
-    status: np.ndarray,
-    threshold: float,
-    chosen: np.ndarray | None = None,
+    eps: np.ndarray, samples: Samples, differences: Differences, threshold: float, chosen: np.ndarray | None = None
 ) -> Verdict:
     """Fit over the `chosen` distances, or else over the straight part of those with no fault."""
+    changes, error, status = differences
     inside = status <= UNCHECKED
     if not inside.any():
         raise ValueError(f"region holds no sample with a phase ({tally(status)}); choose one in the cycle's basin")
-    changes, weights = changes[:, inside], weights[inside]
+    changes, weights, families = changes[:, inside], samples.weights[inside], samples.families[inside]
     sensitivity = largest_change(changes)
     over = sensitivity > threshold
-    means, shares = Means.of(eps, sensitivity, weights), Means.of(eps, over.astype(float), weights)
+    means, shares = Means.of(eps, sensitivity, weights, families), Means.of(eps, over, weights, families)
     # Near a steep place the two sides differ. They do at a smooth extremum too, but there both are small.
     lopsided = ~(np.abs(changes.sum(axis=-1)) <= 0.5 * sensitivity)
     hits = np.sum(lopsided & (sensitivity > means.value[:, None]) | over, axis=1)
@@ -55,6 +51,8 @@ def judge(
     noisy = ~(error < 2 * AIM * means.value)
     saturated = means.value > _SATURATED
     sparse = (hits < _LEAST_HITS) | (means.relative_error > _MOST_SAMPLING_ERROR)
+    # A mean that has missed its rare large values looks precise, so no smaller distance can make up for a sparse one.
+    sparse = np.logical_or.accumulate(sparse & np.logical_or.accumulate(~sparse)) | sparse
     sound = ~(noisy | saturated | sparse)
     if chosen is not None:
         fitted = chosen & (means.value > 0)

@@ -19,7 +19,7 @@ def at_voltage(model, V):
 )
 def test_gates_are_smooth_through_zero_over_zero(model, singular):
     def field(y):
-        return model.field(0.0, y, model.params)
+        return model._field(0.0, y, model.params)
 
     jacobian = jax.jit(jax.jacrev(field))
     for V in singular:
@@ -32,7 +32,7 @@ def test_fields_and_jacobians_are_finite_at_extreme_voltages(name):
     model = CATALOGUE[name]()
     assert model.name == name
     states = jnp.stack([at_voltage(model, V) for V in (-250.0, 250.0)])
-    values = jax.jit(jax.vmap(jax.value_and_grad(lambda y: model.field(0.0, y, model.params).sum())))(states)
+    values = jax.jit(jax.vmap(jax.value_and_grad(lambda y: model._field(0.0, y, model.params).sum())))(states)
     assert all(np.isfinite(part).all() for part in values)
 
 

@@ -29,17 +29,17 @@ def table_3() -> Figure:
 
 
 def concentrated() -> Figure:
-    """Figure 11 again, with 2500 samples concentrated on the steep places."""
-    return _with_local_slopes({name: _of_flow(name, 2500, sampling="concentrated") for name in CASES})
+    """Figure 11 again for the models whose steep places are rare, with 2500 samples concentrated on them."""
+    names = [name for name in CASES if name not in ("Lorenz", "FitzHugh-Rinzel")]
+    return _with_local_slopes({name: _of_flow(name, 2500, EPS[:7], sampling="concentrated") for name in names})
 
 
 def at_the_papers_horizons() -> Figure:
     """Figure 11 for the elliptic bursters, with phases read at the horizons of Table II."""
     rinzel, elliptic = "FitzHugh-Rinzel", "ML elliptic"
     results = {
-        rinzel: _of_flow(rinzel, CASES[rinzel].samples, horizon=CASES[rinzel].horizon),
-        elliptic: _of_flow(elliptic, CASES[elliptic].samples, horizon=CASES[elliptic].horizon),
-        f"{elliptic}, concentrated": _of_flow(elliptic, 2500, horizon=CASES[elliptic].horizon, sampling="concentrated"),
+        rinzel: _of_flow(rinzel, CASES[rinzel].samples, EPS[:7], horizon=CASES[rinzel].horizon),
+        elliptic: _of_flow(elliptic, 2500, EPS[:7], horizon=CASES[elliptic].horizon, sampling="concentrated"),
     }
     for name, result in results.items():
         print(f"  {name}: {result.refit((1e-4, 1e-1) if elliptic in name else (1e-5, 1e-2))}")
@@ -56,9 +56,9 @@ def maps() -> Figure:
     )
 
 
-def _of_flow(name: str, samples: int, **options: Any) -> Any:
+def _of_flow(name: str, samples: int, eps: np.ndarray = EPS, **options: Any) -> Any:
     title = f"{name} (paper: {CASES[name].beta:.2f})"
-    return _measure(title, cycle_of(name), CASES[name].line, None, EPS, samples, **options)
+    return _measure(title, cycle_of(name), CASES[name].line, None, eps, samples, **options)
 
 
 def _measure(title: str, *arguments: Any, **options: Any) -> Any:
