@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from . import startup  # noqa: F401  first, before anything makes an array
 
 # isort: split
-from . import errors, models
+from . import errors, kicks, models
 from .asymptotic.evaluation import phase
 from .cycles.cycle import iprc
 from .cycles.finding import limit_cycle
@@ -28,7 +28,7 @@ from .systems.flow import Flow
 from .systems.integrator import Integrator
 from .systems.map import Map
 from .systems.regions import Section
-from .systems.stimuli import Kicks, Pulse, Waveform
+from .systems.stimuli import Kicks, Noise, Pulse, Waveform
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ __all__ = [
     "Integrator",
     "Kicks",
     "Map",
+    "Noise",
     "Pulse",
     "Section",
     "Status",
@@ -49,6 +50,7 @@ __all__ = [
     "ftle",
     "ftle_field",
     "iprc",
+    "kicks",
     "limit_cycle",
     "load",
     "models",

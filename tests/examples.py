@@ -12,6 +12,9 @@ import jaxphase as jp
 
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 
+KICK_REFERENCE = json.loads((Path(__file__).parent / "kicks" / "reference.json").read_text())
+BAUTIN = jp.models.bautin_burster()
+
 REFERENCE_MODELS = {
     "van_der_pol": jp.models.van_der_pol,
     "lorenz": jp.models.lorenz,
@@ -95,6 +98,10 @@ def scipy_solve(rates, y0, t1, **options):
 
 def angle_between(a, b):
     return np.abs(np.angle(np.exp(1j * (np.asarray(a) - np.asarray(b)))))
+
+
+def turns_between(a, b):
+    return angle_between(2 * np.pi * np.asarray(a), 2 * np.pi * np.asarray(b)) / (2 * np.pi)
 
 
 def statuses(result):

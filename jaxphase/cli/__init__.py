@@ -6,18 +6,19 @@ import sys
 from collections.abc import Sequence
 
 from ..version import __version__
-from . import cycle, ftle, isochrons, models, prc, sensitivity
+from . import cycle, ftle, isochrons, kickmap, models, prc, sensitivity
 
 __all__ = ["main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        prog="jaxphase", description="Limit cycles, isochrons, phase response and sensitivity of oscillators."
+        prog="jaxphase",
+        description="Limit cycles, isochrons, phase response, sensitivity and kick maps of oscillators.",
     )
     parser.add_argument("--version", action="version", version=f"jaxphase {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (models, cycle, isochrons, prc, ftle, sensitivity):
+    for module in (models, cycle, isochrons, prc, ftle, sensitivity, kickmap):
         name = module.__name__.rpartition(".")[2]
         # Without abbreviations, a new option can't break a script that shortened an old one.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import PointLimitError
 from ..systems.arguments import AnyArray, is_traced
-from .compilation import call_compiled, default_devices, keeps_barriers
+from .compilation import call_compiled, default_devices, device_named, keeps_barriers
 from .lanes import Layout, run_lanes
 from .observer import Inputs
 from .placement import local_cores, placement, run_jobs
@@ -119,7 +119,7 @@ def _run_chunks(ensemble: Ensemble, shared: Inputs, queue: Inputs, batch: Batch)
     width = ensemble.observer.slots * ensemble.observer.record_size
     width += sum(math.prod(leaf.shape[len(axes) :]) for leaf in jax.tree.leaves(queue))
     capacity = min(base.capacity, 2 ** int(math.log2(max(_CHUNK_VALUES[base] / width, 8))))
-    layout = Layout(min(base.lanes, capacity), capacity, base.stride)
+    layout = Layout(int(min(base.lanes, capacity, ensemble.observer.most_lanes)), capacity, base.stride)
 
     # Equal chunks, a whole number for each worker, but none too small to fill the lanes.
     workers = local_cores() if base is _CPU else len(default_devices())
@@ -148,9 +148,7 @@ def _run_chunks(ensemble: Ensemble, shared: Inputs, queue: Inputs, batch: Batch)
 def _run_chunk(
     layout: Layout, device_id: tuple[str, int], ensemble: Ensemble, shared: Inputs, queue: Inputs, count: int
 ) -> dict[str, np.ndarray]:
-    """Devices don't pickle, so a job names its own."""
-    devices = jax.local_devices(backend=device_id[0])
-    device = next((device for device in devices if device.id == device_id[1]), devices[0])
+    device = device_named(device_id)
     stepper = dataclasses.replace(ensemble.stepper, barriers=keeps_barriers(device))
     ensemble = dataclasses.replace(ensemble, stepper=stepper)
     outputs = call_compiled(run_lanes, layout, device, ensemble, shared, queue, np.int32(count))

@@ -31,6 +31,12 @@ def default_devices() -> list[Any]:
     return [chosen]
 
 
+def device_named(name: tuple[str, int]) -> Any:
+    """Devices don't pickle, so a job gives its own by platform and number."""
+    devices = jax.local_devices(backend=name[0])
+    return next((device for device in devices if device.id == name[1]), devices[0])
+
+
 @functools.cache
 def compiler_options(device: Any, small: bool) -> dict[str, Any]:
     """The tuning options that this version of XLA knows. Without them kernels are slower, and as right."""

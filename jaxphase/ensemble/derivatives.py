@@ -16,12 +16,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..systems.arguments import AnyArray, is_traced
 from .batches import Batch, run_batch
+from .noise import numbered
 from .observer import Inputs
 from .trajectory import Ensemble
 
 
 def run(ensemble: Ensemble, inputs: Inputs, batch: Batch) -> dict[str, AnyArray]:
     """The outputs of every point: NumPy arrays, or JAX arrays under a transformation."""
+    if inputs.noise is not None:
+        inputs = inputs._replace(noise=numbered(inputs.noise, batch.shape))
+        ensemble = dataclasses.replace(ensemble, stepper=dataclasses.replace(ensemble.stepper, jumps=True))
     if is_traced((ensemble, inputs)):
         return _differentiable(batch, ensemble, inputs)
     return run_batch(ensemble, inputs, batch)
@@ -55,8 +59,9 @@ def _first_derivatives(batch: Batch, primals: tuple, tangents: tuple) -> tuple[d
         raise NotImplementedError("results can't be differentiated with respect to a cycle or a numerical setting")
     # Times are left to the observer: one direction for each would be far too many.
     times_change = change.times if change.times is not None and _is_perturbed(change.times) else None
-    changes = jax.tree.leaves(change._replace(times=None))
-    varied = [_is_perturbed(leaf) for leaf in changes] + [False] * (change.times is not None)
+    changes = jax.tree.leaves(change)
+    is_time = jax.tree.map(lambda _: False, inputs)._replace(times=None if inputs.times is None else True)
+    varied = [_is_perturbed(leaf) and not time for leaf, time in zip(changes, jax.tree.leaves(is_time), strict=True)]
     if not any(varied):
         varied[0], changes[0] = True, jnp.zeros(inputs.y0.shape)
     if ensemble.varied not in (None, tuple(varied)):
@@ -67,7 +72,7 @@ def _first_derivatives(batch: Batch, primals: tuple, tangents: tuple) -> tuple[d
         return jnp.broadcast_to(leaf, batch.shape + own).reshape((*batch.shape, math.prod(own)))
 
     direction = jnp.concatenate(
-        [flat(leaf, rank) for leaf, rank, moves in zip(changes, batch.ranks, varied, strict=False) if moves], -1
+        [flat(leaf, rank) for leaf, rank, moves in zip(changes, batch.ranks, varied, strict=True) if moves], -1
     )
     outputs = _with_jacobians(batch, dataclasses.replace(ensemble, varied=tuple(varied)), inputs)
     moved = ensemble.observer.tangent(outputs, direction, times_change)

@@ -1,8 +1,9 @@
 """From the arguments that the ensemble functions share to the engine's inputs."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..systems.arguments import (
     brief,
     float_dtype,
     is_traced,
+    random_key,
     real_array,
     require_known,
     require_type,
@@ -19,9 +21,12 @@ from ..systems.arguments import (
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator, given_settings, overlay
 from ..systems.map import Map, wrapped
-from ..systems.stimuli import Stimulus, checked_stimuli
+from ..systems.stimuli import Noise, Stimulus, checked_noises, checked_stimuli
 from ..systems.system import System
+from .forcing import as_forcing
 from .iteration import make_iteration
+from .noise import Sources, as_sources
+from .observer import Inputs
 from .stepper import DEFAULT_MAX_STEPS, DEFAULT_SOLVER, Stepper, make_stepper
 
 
@@ -63,6 +68,43 @@ def system_stimuli(system: System, name: str, stimulus: Any) -> tuple[Stimulus, 
     return stimuli
 
 
+def noise_sources(system: System, noises: Sequence[Noise], key: Any) -> Sources | None:
+    if not noises:
+        return None
+    if isinstance(system, Map):
+        raise TypeError("noise is for a Flow, and this model is a Map")
+    if key is None:
+        raise ValueError("noise needs a key, such as key=0 or key=jax.random.key(0), so that the run can be repeated")
+    return as_sources(noises, random_key(key), system.states, system.start)
+
+
+class PlainRun(NamedTuple):
+    """A run to a fixed time, from the arguments that `solve` and `spikes` share."""
+
+    inputs: Inputs
+    stepper: Stepper
+    record: dict[str, Any]  # what a result keeps of them
+
+
+def plain_run(
+    system: System, y0: Any, times: AnyArray, params: Any, stimulus: Any, noise: Any, key: Any, integrator: Any
+) -> PlainRun:
+    stimuli, noises = system_stimuli(system, "stimulus", stimulus), checked_noises(noise, system.states)
+    forcing, sources = as_forcing(stimuli, system.states), noise_sources(system, noises, key)
+    inputs = Inputs(start_states(system, "y0", y0), swept_params(system, params), forcing, times, sources)
+    landings = times.shape[-1] + sum(part.edges.shape[-1] for part in forcing)
+    settings = plain_settings(system, integrator, landings, noisy=bool(noises))
+    record = {
+        "system": system,
+        "params": {name: inputs.params[name].copy() for name in params or ()},
+        "stimulus": stimuli,
+        "noise": noises,
+        "key": sources and sources.key,
+        "integrator": settings,
+    }
+    return PlainRun(inputs, plain_stepper(system, settings), record)
+
+
 def own_settings(system: System, integrator: Integrator | None) -> Integrator:
     """The model's settings with the caller's laid over them."""
     if isinstance(system, Flow):
@@ -73,12 +115,14 @@ def own_settings(system: System, integrator: Integrator | None) -> Integrator:
     return settings
 
 
-def plain_settings(system: System, integrator: Integrator | None, landings: int) -> Integrator:
+def plain_settings(system: System, integrator: Integrator | None, landings: int, *, noisy: bool = False) -> Integrator:
     """The settings for a fixed horizon, with room for the `landings` that outputs and stimuli force."""
     if isinstance(system, Map):
         return own_settings(system, integrator)
     rtol, atol = (1e-9, 1e-12) if float_dtype() == np.float64 else (1e-5, 1e-7)
-    defaults = Integrator(solver=DEFAULT_SOLVER, rtol=rtol, atol=atol, max_steps=DEFAULT_MAX_STEPS + landings)
+    # Noise keeps the steps short and costs more accuracy than they do, so a high order would be wasted.
+    solver, rtol = (diffrax.Tsit5(), max(rtol, 1e-7)) if noisy else (DEFAULT_SOLVER, rtol)
+    defaults = Integrator(solver=solver, rtol=rtol, atol=atol, max_steps=DEFAULT_MAX_STEPS + landings)
     return overlay(defaults, own_settings(system, integrator))
 
 

@@ -1,6 +1,7 @@
 """What an analysis tells the lane loop, and what it is told. Everything here concerns one lane."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from ..systems.arguments import AnyArray
 from .forcing import Forcing
+from .noise import Grid, Sources
 from .state import State
 
 
@@ -21,6 +23,7 @@ class Inputs(NamedTuple):
     params: dict[str, AnyArray]
     forcing: Forcing = ()
     times: AnyArray = None  # a row of times, whose meaning is the observer's
+    noise: Sources | None = None
 
 
 class Lane(NamedTuple):
@@ -31,6 +34,7 @@ class Lane(NamedTuple):
     slack: Array  # multiplies the tolerances
     edge: Array  # the stimulus's next edge
     memory: Any  # the observer's own
+    grid: Grid | None = None  # of the noise
 
 
 class Review(NamedTuple):
@@ -66,6 +70,11 @@ class Observer(eqx.Module):
     def longest_stride(self) -> int:
         """The most steps that lanes may take between tests of whether the epoch is over."""
         return 64
+
+    @property
+    def most_lanes(self) -> float:
+        """A limit for long runs of few points, which would pay for every idle lane."""
+        return math.inf
 
     def extend(self, y: Array) -> Array:
         """The initial state with any further states that the observer integrates."""

@@ -11,12 +11,11 @@ from jax import Array
 
 from ..systems.arguments import AnyArray, array_module, brief, is_traced, real_array
 from ..systems.integrator import Integrator
-from ..systems.stimuli import Stimulus
+from ..systems.stimuli import Noise, Stimulus
 from ..systems.system import System, pinned_field, require_system
 from .batches import find_batch
 from .derivatives import run
-from .forcing import as_forcing
-from .inputs import end_time, on_the_clock, plain_settings, plain_stepper, start_states, swept_params, system_stimuli
+from .inputs import end_time, on_the_clock, plain_run
 from .observer import Inputs, Lane, Observer, Review
 from .state import State, join
 from .status import OK, RUNNING, PointResult, tally
@@ -33,7 +32,7 @@ class Solution(PointResult):
         ts: The times of `ys`.
         status: A `Status` code for each trajectory.
         steps: The steps that each trajectory took, rejected ones included.
-        system, params, stimulus, integrator: What was solved, and with which settings.
+        system, params, stimulus, noise, key, integrator: What was solved, and with which settings.
     """
 
     ys: AnyArray
@@ -43,6 +42,8 @@ class Solution(PointResult):
     system: System
     params: dict[str, AnyArray]
     stimulus: tuple[Stimulus, ...]
+    noise: tuple[Noise, ...]
+    key: AnyArray | None
     integrator: Integrator = eqx.field(static=True)
 
     def __repr__(self) -> str:
@@ -101,6 +102,8 @@ def solve(
     ts: Any = None,
     params: Mapping[str, Any] | None = None,
     stimulus: Stimulus | Sequence[Stimulus] | None = None,
+    noise: Noise | Sequence[Noise] | None = None,
+    key: Any = None,
     *,
     integrator: Integrator | None = None,
 ) -> Solution:
@@ -116,25 +119,22 @@ def solve(
         ts: Times in `[0, t1]`, in rising order, at which to return the states. By default only `t1`.
         params: Parameter values that replace the model's. Arrays broadcast over the batch.
         stimulus: A `Pulse`, `Waveform` or `Kicks`, or a list of them.
-        integrator: Numerical settings. The defaults are Dopri8, `rtol=1e-9`, `atol=1e-12` and a million steps.
+        noise: A `Noise`, or a list of independent ones.
+        key: A JAX key or an integer. A trajectory's noise follows from it and from its place in the batch.
+        integrator: Numerical settings. The defaults are Dopri8, `rtol=1e-9`, `atol=1e-12` and a million steps;
+            with noise, Tsit5 and `rtol=1e-7`.
     """
     require_system(system)
     end = end_time(system, t1)
     ts = None if ts is None else on_the_clock(system, "ts", _output_times(ts, end))
     times = end[..., None] if ts is None else _padded(ts, end)
-    stimuli = system_stimuli(system, "stimulus", stimulus)
-    forcing = as_forcing(stimuli, system.states)
-    inputs = Inputs(start_states(system, "y0", y0), swept_params(system, params), forcing, times)
-    batch = find_batch(inputs, system.params)
-    count = 1 if ts is None else len(ts) + 1
-    settings = plain_settings(system, integrator, count + sum(part.edges.shape[-1] for part in forcing))
-    stepper = plain_stepper(system, settings)
-    sampler = _Sampler(_EPOCH, np.int32(count), times.shape[-1], len(system.states))
-    outputs = run(Ensemble(pinned_field(system), len(system.states), stepper, sampler), inputs, batch)
+    inputs, stepper, record = plain_run(system, y0, times, params, stimulus, noise, key, integrator)
+    sampler = _Sampler(_EPOCH, np.int32(1 if ts is None else len(ts) + 1), times.shape[-1], len(system.states))
+    ensemble = Ensemble(pinned_field(system), len(system.states), stepper, sampler)
+    outputs = run(ensemble, inputs, find_batch(inputs, system.params))
     ys = outputs["y"][..., 0, :] if ts is None else outputs["y"][..., : len(ts), :]
-    swept = {name: inputs.params[name].copy() for name in params or ()}
     ys, ts, status, steps = jax.device_put((ys, end.copy() if ts is None else ts, outputs["status"], outputs["steps"]))
-    return Solution(ys, ts, status, steps, system, swept, stimuli, settings)
+    return Solution(ys, ts, status, steps, **record)
 
 
 def _output_times(ts: Any, end: AnyArray) -> AnyArray:

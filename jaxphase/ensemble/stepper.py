@@ -53,6 +53,8 @@ class Stepper(eqx.Module):
     max_steps: AnyArray
     yardstick: Yardstick | None = None
     barriers: bool = eqx.field(static=True, default=False)
+    # Whether the equations may jump between steps, so that a step can't reuse the last one's final stage.
+    jumps: bool = eqx.field(static=True, default=False)
 
     @property
     def adaptive(self) -> bool:
@@ -86,7 +88,7 @@ class Stepper(eqx.Module):
         else:
             solver = self._with_tolerances(state, t1 - t0, slack)
             term, flat, unravel = _flattened(rates, state)
-            flat, error, _, solver_state, result = solver.step(term, t0, t1, flat, None, solver_state, False)
+            flat, error, _, solver_state, result = solver.step(term, t0, t1, flat, None, solver_state, self.jumps)
             new, solved = unravel(flat), result == diffrax.RESULTS.successful
             error = unravel(error) if is_adaptive(solver) else None
         if error is None:

@@ -1,5 +1,6 @@
 """The life of one lane: its start, its steps and the edges of its stimulus."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,14 @@ from jax.flatten_util import ravel_pytree
 from ..systems.functions import Keyed
 from ..systems.system import evaluate
 from .forcing import Drive, next_edge
+from .noise import at_present, draw_block, first_grid
 from .observer import Inputs, Lane, Observer, Review, select
 from .state import State, join, split
 from .status import BAD_INPUT, DIVERGED, RUNNING, STEP_LIMIT
 from .stepper import Rates, Stepper, has_stalled, next_step
+
+# The steps that each cell of a noise adds to the limit.
+_STEPS_PER_CELL = 4
 
 
 class Ensemble(eqx.Module):
@@ -39,25 +44,36 @@ class Ensemble(eqx.Module):
         edge = next_edge(inputs.forcing, -jnp.inf)
         # A lane that can't start shows as stalled, and waits for its review.
         dt = jnp.where(_is_valid(inputs), dt, jnp.nan)
-        return Lane(zero, dt, state, zero, jnp.ones(()), edge, self.observer.begin(state, inputs))
+        grid = None
+        if inputs.noise is not None:
+            field = functools.partial(evaluate, self.field, zero, params=inputs.params)
+            grid = first_grid(inputs.noise, field, inputs.y0, inputs.times[-1])
+        return Lane(zero, dt, state, zero, jnp.ones(()), edge, self.observer.begin(state, inputs), grid)
 
     def prepare(self, lane: Lane, inputs: Inputs) -> tuple[Array, Any]:
         """What stays fixed through an epoch: where to stop, and the terms of the equations."""
         stop = jnp.minimum(self.observer.stop(lane, inputs), lane.edge)
+        if lane.grid is not None:
+            stop = jnp.minimum(stop, lane.grid.block_end)
         stop = jnp.where(has_stalled(lane.t, lane.dt), lane.t, stop)
+
+        def terms(inputs: Inputs) -> tuple:
+            params, pieces = self._terms(inputs, lane.t)
+            return params, pieces + (draw_block(inputs.noise, lane.grid) if inputs.noise and lane.grid else ())
+
         varies_terms = self.varied is not None and any(self.varied[1:])
-        directions = self._jacobian(lambda inputs: self._terms(inputs, lane.t), inputs) if varies_terms else None
-        return stop, (self._terms(inputs, lane.t), directions)
+        return stop, (terms(inputs), self._jacobian(terms, inputs) if varies_terms else None)
 
     def start_solver(self, lane: Lane, terms: Any) -> Any:
-        return self.stepper.start(self._rates(*terms), lane.t, lane.dt, lane.state)
+        return self.stepper.start(self._rates(*at_present(terms, lane.grid)), lane.t, lane.dt, lane.state)
 
     def limit(self, lane: Lane, stop: Array) -> Array:
         own = self.observer.step_limit(lane.memory, lane.t)
+        stop = stop if lane.grid is None else jnp.minimum(stop, lane.grid.edge)
         return stop if own is None else jnp.minimum(stop, own)
 
     def step(self, lane: Lane, solver_state: Any, stop: Array, terms: Any) -> tuple[Lane, Any]:
-        limit = self.limit(lane, stop)
+        limit, terms = self.limit(lane, stop), at_present(terms, lane.grid)
         moving = lane.t < limit
         cut_short = lane.t + lane.dt > limit
         t1 = jnp.where(moving, jnp.minimum(lane.t + lane.dt, limit), lane.t)
@@ -79,6 +95,8 @@ class Ensemble(eqx.Module):
             steps=lane.steps + moving.astype(lane.steps.dtype),
             memory=select(passed, memory, lane.memory),
         )
+        if lane.grid is not None:
+            lane = lane._replace(grid=lane.grid._replace(cell=lane.grid.cell + (t >= lane.grid.edge).astype(t.dtype)))
         return lane, solver_state
 
     def review(self, lane: Lane, inputs: Inputs) -> Review:
@@ -89,7 +107,7 @@ class Ensemble(eqx.Module):
             [
                 ~_is_valid(inputs),
                 has_stalled(lane.t, lane.dt) | ~jnp.all(jnp.isfinite(y)),
-                lane.steps > self.stepper.max_steps,
+                lane.steps > self.stepper.max_steps + (0 if lane.grid is None else _STEPS_PER_CELL * lane.grid.cell),
             ],
             [BAD_INPUT, DIVERGED, STEP_LIMIT],
             RUNNING,

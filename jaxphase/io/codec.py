@@ -19,6 +19,13 @@ from ..cycles.neighbourhood import Neighbourhood
 from ..ensemble.solving import Solution
 from ..isochrons.field import PhaseField
 from ..isochrons.isochron import Isochron
+from ..kicks.diagrams import OrbitDiagram
+from ..kicks.maps import Doublet
+from ..kicks.measured import MeasuredMap
+from ..kicks.periods import Rhythm
+from ..kicks.populations import Population, Train
+from ..kicks.search import BestTrain
+from ..kicks.singular import SingularMap
 from ..mesh.refinement import Criteria, Samples
 from ..mesh.tree import Tree
 from ..response.curve import ResponseCurve
@@ -35,7 +42,7 @@ from ..systems.functions import Keyed, keyed
 from ..systems.integrator import Integrator
 from ..systems.map import Map
 from ..systems.regions import Section
-from ..systems.stimuli import Kicks, Pulse, Waveform
+from ..systems.stimuli import Kicks, Noise, Pulse, Waveform
 from ..systems.system import Params, System
 from . import functions
 
@@ -56,6 +63,13 @@ RESULTS: dict[str, type] = {
     "ftle_field": FtleField,
     "phase_sensitivity": PhaseSensitivity,
     "reliability": Reliability,
+    "rhythm": Rhythm,
+    "singular_map": SingularMap,
+    "measured_map": MeasuredMap,
+    "doublet": Doublet,
+    "orbit_diagram": OrbitDiagram,
+    "best_train": BestTrain,
+    "population": Population,
 }
 CLASSES: dict[str, type] = RESULTS | {
     "flow": Flow,
@@ -64,6 +78,8 @@ CLASSES: dict[str, type] = RESULTS | {
     "pulse": Pulse,
     "waveform": Waveform,
     "kicks": Kicks,
+    "noise": Noise,
+    "train": Train,
     "section": Section,
     "piecewise": Piecewise,
     "neighbourhood": Neighbourhood,

@@ -4,11 +4,15 @@ from .bursters import fitzhugh_rinzel, hindmarsh_rose
 from .conductance import hodgkin_huxley, plant
 from .maps import mezic_banaszuk_map, shear_map
 from .morris_lecar_family import morris_lecar
+from .normal_form import bautin_burster
+from .pallidum import gpe
 from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
 
 __all__ = [
+    "bautin_burster",
     "fitzhugh_nagumo",
     "fitzhugh_rinzel",
+    "gpe",
     "hindmarsh_rose",
     "hodgkin_huxley",
     "lorenz",

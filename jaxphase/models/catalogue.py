@@ -8,6 +8,8 @@ from .bursters import fitzhugh_rinzel, hindmarsh_rose
 from .conductance import hodgkin_huxley, plant
 from .maps import mezic_banaszuk_map, shear_map
 from .morris_lecar_family import KINDS, morris_lecar
+from .normal_form import bautin_burster
+from .pallidum import gpe
 from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
 
 CATALOGUE: dict[str, Callable[[], System]] = {
@@ -15,6 +17,8 @@ CATALOGUE: dict[str, Callable[[], System]] = {
     "fitzhugh-rinzel": fitzhugh_rinzel,
     **{f"morris-lecar-{kind}": functools.partial(morris_lecar, kind) for kind in KINDS},
     "plant": plant,
+    "bautin-burster": bautin_burster,
+    "gpe": gpe,
     "hodgkin-huxley": hodgkin_huxley,
     "fitzhugh-nagumo": fitzhugh_nagumo,
     "van-der-pol": van_der_pol,

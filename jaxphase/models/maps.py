@@ -29,7 +29,7 @@ def mezic_banaszuk_map(**params: Any) -> Map:
         wrap={"y": (0, 1)},
         name="mezic-banaszuk-map",
         observable="y",
-        view={"x": (-0.5, 2.5), "y": (0, 1)},
+        view={"x": (-0.1, 1.0), "y": (0, 1)},
     ).replace(**params)
 
 

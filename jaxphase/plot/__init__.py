@@ -2,16 +2,21 @@
 
 from .cycles import cycle, iprc
 from .fields import field, isochrons
+from .kick_maps import cobweb, kick_map, orbit_diagram, population
 from .responses import response_curve, response_map
 from .sensitivities import ftle, reliability, sensitivity
 from .spike_trains import spikes
 
 __all__ = [
+    "cobweb",
     "cycle",
     "field",
     "ftle",
     "iprc",
     "isochrons",
+    "kick_map",
+    "orbit_diagram",
+    "population",
     "reliability",
     "response_curve",
     "response_map",

@@ -66,9 +66,9 @@ class Reliability(PointResult):
         return np.sum(self.spread > positive_number("spread", spread, or_zero=True), axis=1) / known
 
     def __repr__(self) -> str:
-        return (
-            f"Reliability(mean spread {self.spread.mean():.3g}, largest {self.spread.max():.3g}: {tally(self.status)})"
-        )
+        known, bound = np.nan_to_num(self.spread), "" if self.ok.all() else "at least "
+        spreads = f"mean spread {bound}{known.mean():.3g}, largest {bound}{known.max():.3g}"
+        return f"Reliability({spreads}: {tally(self.status)})"
 
 
 def reliability(
@@ -124,10 +124,10 @@ def reliability(
 def _spreads(cycle: LimitCycle, starts: np.ndarray, settings: PhaseSettings) -> tuple[np.ndarray, np.ndarray]:
     """Pairs too sensitive for the tolerance are tried at looser ones, which will do where the spread is large."""
     spread, status = np.full(starts.shape[:2], np.nan), np.full(starts.shape[:2], TOO_SENSITIVE, np.int8)
-    for tol in settings.tol * 100.0 ** np.arange(6):
-        if tol > 0.01 or not (pending := status == TOO_SENSITIVE).any():
+    for tol in (settings.tol, 1e-5, 1e-3):
+        if not (pending := status == TOO_SENSITIVE).any():
             break
-        outputs = compute_phases(cycle, starts[pending], dataclasses.replace(settings, tol=float(tol)))
+        outputs = compute_phases(cycle, starts[pending], dataclasses.replace(settings, tol=tol))
         found, worst = np.abs(wrap(np.diff(outputs["theta"])))[:, 0], outputs["status"].max(axis=1)
         spread[pending] = found
         typical = np.broadcast_to(np.nan_to_num(spread).mean(axis=1, keepdims=True), spread.shape)[pending]

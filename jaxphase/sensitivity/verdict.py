@@ -13,6 +13,8 @@ from .sampling import Samples
 _LEAST_HITS, _MOST_SAMPLING_ERROR = 10, 0.35
 # Changes of phase can't exceed pi, which flattens a mean that comes near it.
 _SATURATED = 0.4 * np.pi
+# A mean that falls as eps ln(1 / eps) passes for a power with a beta of up to this.
+_LOGARITHMIC = 0.12
 
 
 class Verdict(NamedTuple):
@@ -84,7 +86,10 @@ def judge(
     if supported and (drift := means.drift(sound if chosen is None else fitted)):
         caveats.append(
             "The local beta drifts from {:.2f} to {:.2f} as eps falls, so its limit may lie elsewhere.".format(*drift)
-            + " One isolated steep place gives such a fall, with a limit of 0." * (0.15 > drift[0] > drift[1])
+        )
+    if supported and interval[0] > 0 and beta < _LOGARITHMIC:
+        caveats.append(
+            "Isolated steep places give a beta this small, with a limit of 0; they don't raise uncertain_beta."
         )
     if not inside.all():
         caveats.append(f"Samples without a phase are left out: {tally(status[~inside])}.")

@@ -5,7 +5,7 @@ times are as accurate as the steps, and a spike that barely clears the threshold
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,13 +21,14 @@ EPOCH = 24.0
 _FINEST_SHARE = 2.0**-14
 
 
-class _Memory(NamedTuple):
+class Memory(NamedTuple):
     armed: Array  # 1 once the last spike is over
     suspect_end: Array  # of the stretch being bisected, or infinity
     finest: Array
     pending: Array  # the time of a spike that awaits the review, or NaN
     last: Array
     fired: Array  # how many so far
+    more: Any = None  # a subclass's own
 
 
 class SpikeDetector(Observer):
@@ -37,27 +38,28 @@ class SpikeDetector(Observer):
     room: int = eqx.field(static=True)
     level: AnyArray
     silence: AnyArray
+    falling: bool = eqx.field(static=True, default=False, kw_only=True)  # whether to find downward crossings instead
 
     @property
     def slots(self) -> int:
         return self.room
 
-    def begin(self, state: State, inputs: Inputs) -> _Memory:
+    def begin(self, state: State, inputs: Inputs) -> Memory:
         zero = jnp.zeros(())
-        armed = jnp.where(inputs.y0[self.index] < self.level, 1.0, zero)
-        return _Memory(armed, zero + jnp.inf, zero, zero + jnp.nan, zero, zero)
+        armed = jnp.where(self._signed(inputs.y0[self.index] - self.level) < 0, 1.0, zero)
+        return Memory(armed, zero + jnp.inf, zero, zero + jnp.nan, zero, zero)
 
     def stop(self, lane: Lane, inputs: Inputs) -> Array:
         return jnp.minimum(inputs.times[0], lane.memory.last + self.silence)
 
-    def step_limit(self, memory: _Memory, t: Array) -> Array:
+    def step_limit(self, memory: Memory, t: Array) -> Array:
         end = memory.suspect_end
         return jnp.where(jnp.isnan(memory.pending), jnp.where(end - t > memory.finest, (t + end) / 2, end), t)
 
-    def watch(self, memory: _Memory, t0: Array, y0: Array, t1: Array, y1: Array, rate: Callable) -> tuple:
+    def watch(self, memory: Memory, t0: Array, y0: Array, t1: Array, y1: Array, rate: Callable) -> tuple:
         dt = t1 - t0
-        v0, v1 = y0[self.index] - self.level, y1[self.index] - self.level
-        d0, d1 = rate(t0, y0)[self.index] * dt, rate(t1, y1)[self.index] * dt
+        v0, v1 = (self._signed(y[self.index] - self.level) for y in (y0, y1))
+        d0, d1 = (self._signed(rate(t, y)[self.index] * dt) for t, y in ((t0, y0), (t1, y1)))
         below0, below1 = v0 < 0, v1 < 0
         # The tangents at the two ends bound how far a turning point can reach.
         peak = below0 & below1 & (d0 > 0) & (d1 < 0) & (jnp.maximum(v0 + d0, v1 - d1) >= 0)
@@ -80,16 +82,22 @@ class SpikeDetector(Observer):
             pending=jnp.where(fired, jnp.where(crossing, t0 + dt * v0 / (v0 - v1), t0), memory.pending),
         ), ~refused
 
-    def review(self, lane: Lane, inputs: Inputs, status: Array, rate: Array) -> Review:
-        memory: _Memory = lane.memory
+    def noted(self, memory: Memory) -> Memory:
+        """With a pending spike taken into account."""
         fired = ~jnp.isnan(memory.pending)
-        lane = lane._replace(
-            memory=memory._replace(
-                pending=jnp.full((), jnp.nan),
-                last=jnp.where(fired, memory.pending, memory.last),
-                fired=memory.fired + fired.astype(memory.fired.dtype),
-            )
+        return memory._replace(
+            pending=jnp.full((), jnp.nan),
+            last=jnp.where(fired, memory.pending, memory.last),
+            fired=memory.fired + fired.astype(memory.fired.dtype),
         )
+
+    def _signed(self, value: Array) -> Array:
+        return -value if self.falling else value
+
+    def review(self, lane: Lane, inputs: Inputs, status: Array, rate: Array) -> Review:
+        memory: Memory = lane.memory
+        fired = ~jnp.isnan(memory.pending)
+        lane = lane._replace(memory=self.noted(memory))
         status = jnp.where((status == RUNNING) & (lane.t >= self.stop(lane, inputs)), OK, status)
         result = {"count": lane.memory.fired, "time": lane.t, "y": join(lane.state.y)}
         return Review(

@@ -38,10 +38,18 @@ def spike_phases(cycle: LimitCycle, threshold: tuple[str, float]) -> np.ndarray:
 def burst_gap(cycle: LimitCycle, threshold: tuple[str, float]) -> float:
     """A time between the cycle's longest interval within a burst and its silence."""
     phases = spike_phases(cycle, threshold)
-    intervals = np.sort(np.diff(phases, append=phases[0] + TURN)) / cycle.omega
+    gap = dividing_gap(np.diff(phases, append=phases[0] + TURN) / cycle.omega)
+    if gap is None:
+        raise ValueError("the cycle's spikes don't come in bursts; pass gap, the longest interval within one")
+    return gap
+
+
+def dividing_gap(intervals: np.ndarray) -> float | None:
+    """A time between the intervals within bursts and those between them; None if they don't fall apart."""
+    intervals = np.sort(intervals)
     contrast = intervals[1:] / intervals[:-1]
     if not len(contrast) or contrast.max() < _BURST_CONTRAST:
-        raise ValueError("the cycle's spikes don't come in bursts; pass gap, the longest interval within one")
+        return None
     within, silence = intervals[contrast.argmax() :][:2]
     # An added spike can come very late, and a burst that was cut short has a short silence.
     return float(0.6 * within + 0.4 * silence)

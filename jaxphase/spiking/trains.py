@@ -9,24 +9,15 @@ import numpy as np
 
 from ..ensemble.batches import find_batch
 from ..ensemble.derivatives import run
-from ..ensemble.forcing import as_forcing
-from ..ensemble.inputs import end_time, plain_settings, swept_params
+from ..ensemble.inputs import end_time, plain_run
 from ..ensemble.observer import Inputs
 from ..ensemble.status import PointResult, tally
-from ..ensemble.stepper import Stepper, make_stepper
+from ..ensemble.stepper import Stepper
 from ..ensemble.trajectory import Ensemble
-from ..systems.arguments import (
-    AnyArray,
-    float_dtype,
-    is_traced,
-    positive_number,
-    require_type,
-    state_array,
-    whole_number,
-)
+from ..systems.arguments import AnyArray, float_dtype, is_traced, positive_number, require_type, whole_number
 from ..systems.flow import Flow, checked_threshold
 from ..systems.integrator import Integrator
-from ..systems.stimuli import Stimulus, checked_stimuli
+from ..systems.stimuli import Noise, Stimulus
 from ..systems.system import System, pinned_field
 from .detector import EPOCH, SpikeDetector
 
@@ -59,7 +50,7 @@ class Spikes(PointResult):
             before its failure.
         count: The number of spikes; NaN for a failed trajectory.
         status: A `Status` code for each trajectory.
-        system, params, stimulus, threshold, integrator: What was solved, and with which settings.
+        system, params, stimulus, noise, key, threshold, integrator: What was solved, and with which settings.
     """
 
     times: AnyArray
@@ -68,6 +59,8 @@ class Spikes(PointResult):
     system: Flow
     params: dict[str, AnyArray]
     stimulus: tuple[Stimulus, ...]
+    noise: tuple[Noise, ...]
+    key: AnyArray | None
     threshold: tuple[str, float] = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
 
@@ -101,6 +94,8 @@ def spikes(
     t1: Any,
     params: Mapping[str, Any] | None = None,
     stimulus: Stimulus | Sequence[Stimulus] | None = None,
+    noise: Noise | Sequence[Noise] | None = None,
+    key: Any = None,
     *,
     threshold: tuple[str, float] | None = None,
     max_spikes: int | None = None,
@@ -116,13 +111,8 @@ def spikes(
     """
     require_type("system", system, Flow)
     threshold = spike_threshold(system, threshold)
-    stimuli = checked_stimuli("stimulus", stimulus, system.states)
-    forcing = as_forcing(stimuli, system.states)
-    inputs = Inputs(
-        state_array("y0", y0, system.states), swept_params(system, params), forcing, end_time(system, t1)[..., None]
-    )
-    settings = plain_settings(system, integrator, sum(part.edges.shape[-1] for part in forcing))
-    stepper = make_stepper(settings, len(system.states))
+    end = end_time(system, t1)[..., None]
+    inputs, stepper, record = plain_run(system, y0, end, params, stimulus, noise, key, integrator)
     if max_spikes is not None:
         outputs = detect(system, inputs, stepper, threshold, whole_number("max_spikes", max_spikes, least=1))
         times = outputs["times"]
@@ -131,9 +121,8 @@ def spikes(
     else:
         outputs = detect_all(system, inputs, stepper, threshold)
         times = outputs["times"][..., : np.sum(~np.isnan(outputs["times"]), axis=-1).max(initial=0)]
-    swept = {name: inputs.params[name].copy() for name in params or ()}
     times, count, status = jax.device_put((times, outputs["count"], outputs["status"]))
-    return Spikes(times, count, status, system, swept, stimuli, threshold, settings)
+    return Spikes(times, count, status, threshold=threshold, **record)
 
 
 def spike_threshold(system: System, threshold: Any) -> tuple[str, float]:

@@ -24,12 +24,15 @@ class Flow(System):
         observable: The state whose first Fourier coefficient sets the zero of phase.
         slow: The slow states of a burster.
         spike_threshold: `(state, level)`. A spike is an upward crossing of the level.
+        burst_end: `(state, level)`. A burst ends where the state falls through the level. By default it ends
+            with its last spike.
         view: The default region for `phase_field`.
         integrator: Settings that this model needs.
     """
 
     slow: tuple[str, ...] = eqx.field(static=True)
     spike_threshold: tuple[str, float] | None = eqx.field(static=True)
+    burst_end: tuple[str, float] | None = eqx.field(static=True)
     integrator: Integrator = eqx.field(static=True)
 
     def __init__(
@@ -43,6 +46,7 @@ class Flow(System):
         observable: str | None = None,
         slow: Sequence[str] = (),
         spike_threshold: tuple[str, float] | None = None,
+        burst_end: tuple[str, float] | None = None,
         view: Region | None = None,
         integrator: Integrator | None = None,
     ) -> None:
@@ -52,6 +56,7 @@ class Flow(System):
         self.spike_threshold = (
             None if spike_threshold is None else checked_threshold("spike_threshold", spike_threshold, self.states)
         )
+        self.burst_end = None if burst_end is None else checked_threshold("burst_end", burst_end, self.states)
         self.integrator = overlay(Integrator(), integrator)
 
     @property
@@ -59,10 +64,10 @@ class Flow(System):
         return self._field.function
 
     def _keywords_for(self, free: Sequence[str]) -> dict[str, Any]:
-        spiking = self.spike_threshold
+        levels = {"spike_threshold": self.spike_threshold, "burst_end": self.burst_end}
         return {
             "slow": [name for name in self.slow if name in free],
-            "spike_threshold": spiking if spiking and spiking[0] in free else None,
+            **{name: level for name, level in levels.items() if level and level[0] in free},
             "integrator": self.integrator,
         }
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .arguments import AnyArray, brief, finite_array, is_traced, require_known, require_type
+from .arguments import AnyArray, brief, finite_array, is_traced, positive_number, require_known, require_type
 from .functions import Keyed, keyed
 
 
@@ -23,7 +23,7 @@ class Pulse(eqx.Module):
 
     def __init__(self, state: str, amplitude: Any, start: Any = 0.0, duration: Any = None) -> None:
         self.state, self.amplitude = _target(state, amplitude)
-        self.start, self.duration = _times("start", start), _times("duration", duration)
+        self.start, self.duration = _not_negative("start", start), _not_negative("duration", duration)
 
 
 class Waveform(eqx.Module):
@@ -46,7 +46,7 @@ class Waveform(eqx.Module):
         self, state: str, shape: Callable | Any, *, duration: Any, start: Any = 0.0, amplitude: Any = 1.0
     ) -> None:
         self.state, self.amplitude = _target(state, amplitude)
-        self.start, self.duration = _times("start", start), _times("duration", duration)
+        self.start, self.duration = _not_negative("start", start), _not_negative("duration", duration)
         self._function = keyed(shape) if callable(shape) else None
         self._samples = None if callable(shape) else finite_array("shape", shape)
         if self._samples is not None and (self._samples.ndim != 1 or len(self._samples) < 2):
@@ -66,13 +66,33 @@ class Kicks(eqx.Module):
 
     def __init__(self, state: str, amplitude: Any, times: Any) -> None:
         self.state, self.amplitude = _target(state, amplitude)
-        times = _times("times", times)
+        times = _not_negative("times", times)
         self.times = times if times.ndim else times.reshape(1)
         if self.amplitude.shape[-1:] not in ((), (1,), self.times.shape[-1:]):
             raise ValueError(
                 f"amplitude's last axis must have length 1 or that of times ({self.times.shape[-1]}), "
                 f"got shape {self.amplitude.shape}"
             )
+
+
+class Noise(eqx.Module):
+    """Adds white noise to one state: `strength * dW` in a time `dt`. Each trajectory of a batch gets its own.
+
+    Args:
+        state: The state's name.
+        strength: It may be an array, which broadcasts over the batch.
+        step: The noise is constant for this long at a time. By default 0.05, halved until it is at most a tenth
+            of the model's fastest time scale at its start, and a hundredth of the run.
+    """
+
+    state: str = eqx.field(static=True)
+    strength: AnyArray
+    step: float | None = eqx.field(static=True)
+
+    def __init__(self, state: str, strength: Any, *, step: float | None = None) -> None:
+        require_type("state", state, str)
+        self.state, self.strength = state, _not_negative("strength", strength)
+        self.step = None if step is None else positive_number("step", step)
 
 
 Stimulus = Pulse | Waveform | Kicks
@@ -87,12 +107,21 @@ def checked_stimuli(name: str, stimulus: Any, states: Sequence[str]) -> tuple[St
     return stimuli
 
 
+def checked_noises(noise: Any, states: Sequence[str]) -> tuple[Noise, ...]:
+    """None, a `Noise` or a sequence of them, as a tuple."""
+    noises = () if noise is None else tuple(noise) if isinstance(noise, list | tuple) else (noise,)
+    if not all(isinstance(item, Noise) for item in noises):
+        raise TypeError(f"noise must be a Noise or a list of them, got {brief(noise)}")
+    require_known("noise", [item.state for item in noises], states, "state")
+    return noises
+
+
 def _target(state: str, amplitude: Any) -> tuple[str, AnyArray]:
     require_type("state", state, str)
     return state, finite_array("amplitude", amplitude)
 
 
-def _times(name: str, value: Any) -> AnyArray:
+def _not_negative(name: str, value: Any) -> AnyArray:
     times = finite_array(name, value)
     if not is_traced(times) and np.any(times < 0):
         raise ValueError(f"{name} can't be negative, got {brief(value)}")

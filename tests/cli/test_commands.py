@@ -23,7 +23,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_models(run):
-    assert len(run("models")[1]) == 13
+    assert len(run("models")[1]) == 15
     assert run("models hindmarsh-rose")[1]["region"] == "V=-2:2 n=-12:2 h=1.9"
 
 
@@ -64,6 +64,12 @@ def test_ftle_and_sensitivity_of_a_map(run):
     assert "0.000 (NOT SUPPORTED)" in printed["beta"] and printed["rotation"] == "0.5613245623"
 
 
+def test_kickmap(run):
+    _, printed, _ = run("kickmap bautin-burster --amplitude 0.5 --singular")
+    assert (printed["period"], printed["tau_C"]) == ("463.82763", "0.195130")
+    assert jp.load(printed["data"])[0](0.2) == pytest.approx(0.770031, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -77,6 +83,8 @@ def test_ftle_and_sensitivity_of_a_map(run):
         ("isochrons lorenz --out taken/inner", "not a folder"),
         ("prc lorenz --duration 1", "--size"),
         ("ftle shear-map --horizon 2.5", "whole numbers"),
+        ("kickmap lorenz --amplitude 1", "spike_threshold"),
+        ("kickmap gpe --amplitude 1 --singular", "Bautin"),
         ("sensitivity lorenz --eps 0 1", "positive"),
     ],
 )

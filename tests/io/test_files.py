@@ -11,7 +11,16 @@ import pytest
 import jaxphase as jp
 from jaxphase.errors import FileFormatError
 from jaxphase.io import codec
-from tests.examples import CLOCK, angle_between, circle_of, clock_cycle, clock_field, clock_phase, spatial_clock_cycle
+from tests.examples import (
+    BAUTIN,
+    CLOCK,
+    angle_between,
+    circle_of,
+    clock_cycle,
+    clock_field,
+    clock_phase,
+    spatial_clock_cycle,
+)
 
 PLANE = {"x": (-2, 2), "y": (-2, 2)}
 
@@ -30,7 +39,9 @@ def saved(field, tmp_path):
 def test_every_kind_of_result_comes_back_equal(field, tmp_path):
     cycle, response = field.cycle, jp.response_map(field.cycle, "x", (0, 0.5), cells=(4, 2), levels=0)
     circle = circle_of("shear_map")
-    train = jp.spikes(CLOCK, [1.0, 0.0], 20.0)
+    rhythm, singular = jp.kicks.rhythm(CLOCK), jp.kicks.singular_map(BAUTIN, 0.5)
+    measured = jp.kicks.measured_map(rhythm, 0.1, cells=8, levels=0)
+    train = jp.spikes(CLOCK, [1.0, 0.0], 20.0, noise=jp.Noise("x", 0.01), key=0)
     stimuli = [jp.Pulse("x", 1, 0, 1), jp.Kicks("y", 1, [0.5]), jp.Waveform("x", jnp.sin, duration=1)]
     results = [
         *(cycle, field, field.isochrons(1)[0], jp.phase(cycle, [[1.0, 1.0], [np.nan, 0.0]]), train, train.bursts(1.0)),
@@ -39,6 +50,8 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
         *(circle, jp.reliability(cycle, neurons=2), jp.ftle(circle.system, [0, 0], 2)),
         jp.ftle_field(circle.system, None, 2, cells=2),
         jp.phase_sensitivity(cycle, {"x": (-1, 1), "y": 0}, "x", [0.1, 0.05], 200),
+        *(rhythm, singular, measured, jp.kicks.doublet(singular, measured, 0.1), jp.kicks.orbit_diagram(singular, 0.1)),
+        *(jp.kicks.best_train(singular, "synchronise"), jp.kicks.population(rhythm, jp.kicks.Train(0.1, 0.1), 3)),
         jp.solve(CLOCK, [1, 0], 1, [0, 1], {"mu": [1, 2]}, stimuli, integrator=jp.Integrator(solver=diffrax.Bosh3())),
     ]
     assert {type(result) for result in results} == set(codec.RESULTS.values())

@@ -1,0 +1,99 @@
+"""Compute a burster's kick map, and which periodic kicks synchronise or spread its cells."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import kicks
+from ..io.progress import execution
+from ..kicks.maps import kicked_state
+from ..systems.flow import Flow
+from ..systems.stimuli import Noise
+from . import common
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser, with_cycle=False)
+    parser.add_argument("--amplitude", type=common.number, required=True, help="the size of a kick")
+    parser.add_argument("--state", help="the state that is kicked and gets the noise (default: the one that spikes)")
+    parser.add_argument("--noise", type=common.number, default=0.0, metavar="STRENGTH", help="of white noise")
+    parser.add_argument("--key", type=int, default=0, help="the seed of the noise (default: 0)")
+    parser.add_argument("--singular", action="store_true", help="the Bautin burster's analytic map, not a measured one")
+    text = "also check the map on 30 cells of the full model, kicked every 1 + TAU periods"
+    parser.add_argument("--tau", type=common.number, help=text)
+    common.add_output_argument(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    system = common.chosen_model(options)
+    if not isinstance(system, Flow):
+        raise ValueError(f"kick maps are for flows, and {options.model} is a map")
+    if options.key < 0:
+        raise ValueError(f"--key can't be negative, got {options.key}")
+    state = kicked_state(system, options.state)
+    noise = Noise(state, options.noise) if options.noise else None
+    train = None if options.tau is None else kicks.Train(options.amplitude, options.tau, state=state)
+    if options.singular:
+        kicks.singular_map(system, options.amplitude)  # refuses another model before any work is done
+        if state not in system.states[:2]:
+            raise ValueError(f"--singular is for kicks to a fast state, not to {state}")
+    common.begin(options)
+    with execution(progress=True):
+        rhythm = kicks.rhythm(system, noise=noise, key=options.key)
+        if options.singular:
+            m: Any = kicks.singular_map(rhythm, options.amplitude)
+        else:
+            m = kicks.measured_map(rhythm, options.amplitude, state=state, key=options.key)
+        jitter = {"jitter": rhythm.cv if noise else 0.0, "key": options.key}
+        diagram = kicks.orbit_diagram(m, (np.arange(400) + 0.5) / 400, **jitter)
+        # A cluster is the harder start to spread, and an even spread the harder one to gather.
+        predicted = None if train is None else kicks.orbit_diagram(m, train.tau, 30, **jitter)
+        start = 30 if predicted is None or predicted.W > 0.7 else 0.1 + np.linspace(0, 0.02, 30)
+        cells = (
+            None if train is None else kicks.population(rhythm, train, 100 * (1 + train.tau), start, key=options.key)
+        )
+    _report(rhythm, m, diagram)
+    if cells is not None and predicted is not None:
+        common.report("map", f"W {predicted.W:.3f}, Lyapunov exponent {predicted.lyapunov:.4f}")
+        common.report("cells", f"W {cells.W[-20:].mean():.3f}")
+    common.write_data(options, system, [m, diagram] + [cells] * (cells is not None))
+    figure = _draw(m, diagram, cells)
+    noisy = f", noise {options.noise:g}" if noise else ""
+    figure.suptitle(f"{common.title(options)}: kicks of {options.amplitude:g} in {state}{noisy}")
+    common.write_figure(options, system, figure)
+
+
+def _report(rhythm: Any, m: Any, diagram: Any) -> None:
+    common.report("period", f"{rhythm.period:.8g}")
+    common.report("CV", f"{rhythm.cv:.2g}")
+    if rhythm.spikes is not None:
+        common.report("spikes", f"{rhythm.spikes.mean():.3g} a burst")
+    if hasattr(m, "status"):
+        common.report_points(m.status)
+        common.report("jumps", len(m.jumps))
+    else:
+        for name in ("theta_w", "theta_c", "theta_B", "tau_C", "tau_lock"):
+            common.report(name, f"{getattr(m, name):.6f}")
+    if not np.isnan(W := np.asarray(diagram.W)).all():
+        common.report("least W", f"{np.nanmin(W):.3f} at tau = {diagram.tau[np.nanargmin(W)]:.3f}")
+
+
+def _draw(m: Any, diagram: Any, cells: Any) -> "Figure":
+    figure = common.new_figure(13, 4.6 if cells is None else 8.4)
+    from .. import plot
+
+    top, *bottom = figure.subplots(1 if cells is None else 2, 3, squeeze=False)
+    plot.kick_map(m, ax=top[0])
+    plot.orbit_diagram(diagram, ax=top[1])
+    plot.orbit_diagram(diagram, "lyapunov", ax=top[2], label="Lyapunov exponent")
+    plot.orbit_diagram(diagram, "W", ax=top[2], label="W").set(ylim=(-1.2, 1.05), ylabel="")
+    top[2].legend(fontsize="small")
+    for left, middle, right in bottom:
+        plot.cobweb(m, cells.trains[0].tau, 0.1, ax=left).set_title(f"the map at tau = {cells.trains[0].tau:g}")
+        plot.population(cells, "phases", ax=middle).set_title("30 cells of the full model")
+        plot.population(cells, "W", ax=right)
+    return figure

@@ -1,0 +1,146 @@
+"""What all kick maps share, and two of them in a row."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..systems.arguments import AnyArray, brief, finite_array, real_array, require_known, whole_number
+
+
+class Rule(NamedTuple):
+    """A map as kernels see it: `function(shared, own, theta)` for one phase, and one map of the batch."""
+
+    function: Callable
+    shared: Any
+    own: Any  # arrays that broadcast over the batch
+
+
+class KickMap(eqx.Module):
+    """The phase after a kick as a function of that before it, or a batch of such maps.
+
+    `m(theta)` and `m.slope(theta)` broadcast `theta` against the batch. Both work inside `jit`, `vmap` and `grad`.
+    """
+
+    @abc.abstractmethod
+    def _rule(self) -> Rule: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the batch."""
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self._rule().own)))
+
+    def __call__(self, theta: Any) -> Array:
+        return self._at(theta)[0]
+
+    def slope(self, theta: Any) -> Array:
+        """The derivative by `theta`; at a jump, that to its right."""
+        return self._at(theta)[1]
+
+    def _at(self, theta: Any) -> tuple[Array, Array]:
+        theta = real_array("theta", theta)
+        common_shape(m=self.shape, theta=theta.shape)
+        return evaluate(*self._rule(), theta)
+
+
+class Doublet(KickMap):
+    """The result of `doublet`, with its arguments as attributes."""
+
+    first: KickMap
+    second: KickMap
+    delay: AnyArray
+
+    def _rule(self) -> Rule:
+        first, second = self.first._rule(), self.second._rule()
+        return Rule(
+            _InTurn(first.function, second.function), (first.shared, second.shared), (first.own, second.own, self.delay)
+        )
+
+    def __repr__(self) -> str:
+        return f"Doublet({self.first}, then {self.second} after {shown(self.delay)})"
+
+
+@dataclasses.dataclass(frozen=True)
+class _InTurn:
+    first: Callable
+    second: Callable
+
+    def __call__(self, shared: tuple, own: tuple, theta: Array) -> Array:
+        between = fraction(self.first(shared[0], own[0], theta) + own[2])
+        return self.second(shared[1], own[1], between) - own[2]
+
+
+def doublet(first: KickMap, second: KickMap, delay: Any) -> Doublet:
+    """The map of two kicks `delay` periods apart, with phases referred to the time of the first.
+
+    Iterated with `tau`, it is the paper's Eq. 39. Doublets nest, for any repeating pattern. The second kick is
+    taken to meet a cell that has settled from the first.
+    """
+    require_map(first, "first")
+    require_map(second, "second")
+    delay = finite_array("delay", delay)
+    common_shape(first=first.shape, second=second.shape, delay=delay.shape)
+    return Doublet(first, second, delay)
+
+
+def fraction(theta: Array) -> Array:
+    """The equivalent phase in [0, 1)."""
+    theta = theta - jnp.floor(theta)
+    return jnp.where(theta == 1, theta - 1, theta)
+
+
+def with_slope(function: Callable, shared: Any, own: Any, theta: Array) -> tuple[Array, Array]:
+    value, slope = jax.jvp(functools.partial(function, shared, own), (theta,), (jnp.ones_like(theta),))
+    return value, jnp.where(jnp.isnan(value), jnp.nan, slope)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def evaluate(function: Callable, shared: Any, own: Any, theta: Array) -> tuple[Array, Array]:
+    """Values in [0, 1) and slopes, with the broadcast shape."""
+    shape = jnp.broadcast_shapes(theta.shape, *map(jnp.shape, jax.tree.leaves(own)))
+    own, theta = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), (own, theta))
+    value, slope = jax.vmap(functools.partial(with_slope, function, shared))(own, fraction(theta))
+    return fraction(value).reshape(shape), slope.reshape(shape)
+
+
+def require_map(m: Any, name: str = "m") -> None:
+    if not isinstance(m, KickMap):
+        raise TypeError(f"{name} must be a kick map from singular_map, measured_map or doublet, got {brief(m)}")
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"the shapes must broadcast together, got {listed}") from None
+
+
+def first_phases(cells: Any, *, least: int) -> AnyArray:
+    """From a number of evenly spread cells, or a row of phases."""
+    if isinstance(cells, int | np.integer):
+        return (np.arange(whole_number("cells", cells, least=least)) + 0.5) / cells
+    theta = finite_array("cells", cells)
+    if theta.ndim != 1 or len(theta) < least:
+        raise ValueError(f"cells must be an integer or a row of {least} or more phases, got {brief(cells)}")
+    return theta
+
+
+def kicked_state(system: Any, state: str | None) -> str:
+    """By default the state that spikes."""
+    state = (system.spike_threshold or system.states)[0] if state is None else state
+    require_known("state", [state], system.states, "state")
+    return state
+
+
+def shown(values: AnyArray) -> str:
+    return (
+        f"{float(values):g}" if isinstance(values, np.ndarray) and not values.ndim else f"of shape {np.shape(values)}"
+    )

@@ -1,0 +1,86 @@
+"""`orbit` and `drive`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..ensemble.batches import require_within_limit
+from ..systems.arguments import AnyArray, finite_array, positive_number, random_key, real_array, whole_number
+from .maps import KickMap, common_shape, evaluate, fraction, require_map
+
+
+def orbit(m: KickMap, tau: Any, theta: Any, iterates: int = 150, *, jitter: Any = 0.0, key: Any = 0) -> Array:
+    """The phases just before each kick of a periodic train: `theta -> m(theta) + tau`, modulo 1.
+
+    Works inside `jit`, `vmap` and `grad`.
+
+    Args:
+        m: A kick map, or a batch of them.
+        tau: The time between kicks in burst periods, of which only the fractional part matters.
+        theta: The phases at the first kick. `m`, `tau` and `theta` broadcast together.
+        iterates: The number of kicks.
+        jitter: The standard deviation of a Gaussian error in `tau`, new for each cell and kick. The CV of the
+            burst period is the natural choice.
+        key: A JAX key or an integer, for the jitter.
+
+    Returns:
+        An array of shape `(..., iterates + 1)`, which begins with `theta`.
+    """
+    require_map(m)
+    tau, theta = finite_array("tau", tau), real_array("theta", theta)
+    shape = (*common_shape(m=m.shape, tau=tau.shape, theta=theta.shape), whole_number("iterates", iterates, least=0))
+    function, shared, own = m._rule()
+    own = jax.tree.map(lambda leaf: leaf[..., None], own)
+    return _run(function, shape, shared, own, tau[..., None], theta, jitter, key)
+
+
+def drive(m: KickMap, delays: Any, theta: Any, *, jitter: Any = 0.0, key: Any = 0) -> Array:
+    """The phases under any sequence of kicks. It is `orbit` with its own map and delay for each.
+
+    Args:
+        m: Maps whose last batch axis runs over the kicks, as from an array of amplitudes; or one for all.
+        delays: Along the last axis, the time in burst periods from each kick to the next.
+        theta, jitter, key: As for `orbit`. `theta` broadcasts against the other axes.
+
+    Returns:
+        An array of shape `(..., kicks + 1)`: the phases before each kick, and after the last delay.
+    """
+    require_map(m)
+    delays, theta = finite_array("delays", delays), real_array("theta", theta)
+    if not m.shape and not delays.ndim:
+        raise ValueError("delays or the amplitudes of m must have an axis that runs over the kicks; both are single")
+    shape = common_shape(m=m.shape, delays=delays.shape, theta=(*theta.shape, 1))
+    function, shared, own = m._rule()
+    return _run(function, shape, shared, own, delays, theta, jitter, key)
+
+
+def gaussian(key: AnyArray, index: Array | int, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), index), shape)
+
+
+def _run(
+    function: Callable, shape: tuple, shared: Any, own: Any, delays: Any, theta: Any, jitter: Any, key: Any
+) -> Array:
+    require_within_limit(math.prod(shape))
+    jitter = positive_number("jitter", jitter, or_zero=True)
+    return _phases(function, shape, shared, own, delays, theta, jitter, random_key(key))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _phases(
+    function: Callable, shape: tuple, shared: Any, own: Any, delays: Array, theta: Array, jitter: Array, key: Array
+) -> Array:
+    def kick(theta: Array, step: tuple) -> tuple[Array, Array]:
+        own, delay = step
+        following = fraction(evaluate(function, shared, own, theta)[0] + delay)
+        return following, following
+
+    delays = jnp.broadcast_to(delays, shape) + jitter * gaussian(key, 0, shape)
+    steps = jax.tree.map(lambda leaf: jnp.moveaxis(jnp.broadcast_to(leaf, shape), -1, 0), (own, delays))
+    first = jnp.broadcast_to(fraction(theta), shape[:-1])
+    return jnp.moveaxis(jnp.concatenate([first[None], lax.scan(kick, first, steps)[1]]), 0, -1)

@@ -1,0 +1,95 @@
+"""The Bautin burster's slow passages in the singular limit, in the slow time eps t.
+
+These are the paper's closed forms, arranged so that one formula holds for b = 0 and b > 0 and none loses digits at
+the fold y = -1.
+"""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..systems.arguments import AnyArray
+
+_SERIES_RANGE, _SERIES_TERMS = 0.1, 14
+_NEWTON_STEPS = 4
+
+
+class Passage(eqx.Module):
+    """Places are given by their `rise`, y + 1."""
+
+    a: AnyArray
+    b: AnyArray
+    linear: bool = eqx.field(static=True)  # b is known to be 0, which spares most of the work
+
+    def rise_after(self, time: Array, start: Array | float = 0.0) -> Array:
+        """Where the silent branch is after `time`."""
+        if self.linear:
+            return start + self.a * time
+        return start + self._speed(start) * time * (1 - self.b * time * _exp_remainder(-self.b * time))
+
+    def silent_time(self, rise: Array) -> Array:
+        """From the fold up to `rise`."""
+        time = rise / self._speed(rise)
+        return time * (1 + self.b * time * _log_remainder(self.b * time))
+
+    def spiking_time(self, rise: Array) -> Array:
+        """From `rise` down to the fold: the integral of 2 q / (b q^2 + q + 1 - a - b) over q = sqrt(y + 1)."""
+        q, c = jnp.sqrt(rise + 1e8 * float(jnp.finfo(rise.dtype).tiny)), 1 - self.a - self.b
+        if self.linear:
+            return rise * (-2 / c) * _log_remainder(q * (1 / c))
+        root = jnp.sqrt(1 - 4 * self.b * c)
+        near, far = (1 + root) / (2 * c), 2 * self.b / (1 + root)
+        return rise * (2 / root) * (far * _log_remainder(far * q) - near * _log_remainder(near * q))
+
+    def delay(self, rise: Array) -> Array:
+        """How long a passage that begins below the Hopf point lasts: until the integral of y is back at 0.
+
+        This is the root that the principal branch of Lambert's W gives. As a function of 1 / time the condition
+        is nearly linear, so a few Newton steps reach it for any a and b.
+        """
+        depth = 1 - rise
+        pace = self.a / (2 * depth)
+
+        def improved(pace: Array) -> Array:
+            x = -self.b / pace
+            remainder = _exp_remainder(x)
+            # The excess is pace / remainder - speed / depth, whose slope this divides by.
+            slope = lax.stop_gradient((x * remainder + 1 - remainder) / remainder**2)
+            return pace - (pace / remainder - self._speed(rise) / depth) / slope
+
+        if self.linear:
+            return 1 / pace
+        for _ in range(_NEWTON_STEPS - 1):
+            pace = improved(pace)
+        # At the root, one step has the root's own derivative.
+        return 1 / improved(lax.stop_gradient(pace))
+
+    def steep_rise(self) -> Array:
+        """Below this, y moves faster in the silence than in the burst, and a strong kick's map is steeper than -1."""
+        k = jnp.maximum(2 * (self.a + self.b) - 1, 0.0)
+        return (2 * k / (1 + jnp.sqrt(1 + 8 * self.b * k))) ** 2
+
+    def _speed(self, rise: Array | float) -> Array:
+        return self.a + self.b * (1 - rise)
+
+
+def _log_remainder(x: Array) -> Array:
+    """(ln(1 + x) - x) / x^2."""
+    return _continued(lambda x: (jnp.log(1 + x) - x) / x**2, [-((-1) ** k) / (k + 2) for k in range(_SERIES_TERMS)], x)
+
+
+def _exp_remainder(x: Array) -> Array:
+    """(exp(x) - 1 - x) / x^2."""
+    return _continued(
+        lambda x: (jnp.exp(x) - 1 - x) / x**2, [1 / math.factorial(k + 2) for k in range(_SERIES_TERMS)], x
+    )
+
+
+def _continued(formula: Callable[[Array], Array], series: list[float], x: Array) -> Array:
+    small, total = jnp.abs(x) < _SERIES_RANGE, jnp.zeros_like(x)
+    for coefficient in series[::-1]:
+        total = total * x + coefficient
+    return jnp.where(small, total, formula(jnp.where(small, 1.0, x)))

@@ -1,0 +1,177 @@
+"""`rhythm`."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..ensemble.status import AT_REST, OK, Status
+from ..errors import NoCycleError, RestStateError
+from ..spiking.rhythm import dividing_gap
+from ..systems.arguments import frozen, is_traced, positive_number, random_key, require_type, whole_number
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Noise, checked_noises
+from .runs import ROOM, Burster, subkey
+
+_SETTLING, _MOST_SETTLING = 4, 128
+_MOST_SPIKES = 2048
+# Relative changes of an interval that count as none.
+_STEADY = 1e-6
+
+
+class Rhythm(eqx.Module):
+    """The result of `rhythm`.
+
+    Attributes:
+        periods: The times from the end of one burst to that of the next, of shape `(cells, bursts)`.
+        spikes: The spikes in each of those bursts; None for a model with a `burst_end`.
+        states: The state at the end of each, of shape `(cells, bursts, n)`.
+        gap: The silence that ends a burst; 0 if every crossing does.
+        system, noise, key, integrator: What was run, and how.
+    """
+
+    periods: np.ndarray
+    spikes: np.ndarray | None
+    states: np.ndarray
+    gap: float
+    system: Flow
+    noise: tuple[Noise, ...]
+    key: np.ndarray
+    integrator: Integrator | None = eqx.field(static=True)
+
+    @property
+    def period(self) -> float:
+        """The mean."""
+        return float(self.periods.mean())
+
+    @property
+    def cv(self) -> float:
+        """The coefficient of variation: the periods' standard deviation over their mean."""
+        return float(self.periods.std(ddof=1)) / self.period
+
+    @property
+    def standard_error(self) -> float:
+        """Of `period`, from the spread between cells if there are several."""
+        means = self.periods.mean(axis=1) if len(self.periods) > 1 else self.periods[0]
+        return float(means.std(ddof=1) / np.sqrt(len(means)))
+
+    def __repr__(self) -> str:
+        spikes = "" if self.spikes is None else f", {self.spikes.mean():.3g} spikes a burst"
+        return f"Rhythm(period {self.period:.8g} +- {self.standard_error:.2g}, CV {self.cv:.2g}{spikes})"
+
+
+def rhythm(
+    system: Flow,
+    *,
+    noise: Noise | Sequence[Noise] | None = None,
+    key: Any = 0,
+    cells: int | None = None,
+    bursts: int = 8,
+    gap: float | None = None,
+    integrator: Integrator | None = None,
+) -> Rhythm:
+    """The period of a model's bursts and its variability, after the transient. No limit cycle is needed.
+
+    A burst ends where the model's `burst_end` says, or else with the last spike before a silence. If the spikes
+    don't come in bursts, each counts as one.
+
+    Args:
+        system: A model with a start, and a `burst_end` or a `spike_threshold`.
+        noise, key: As for `solve`.
+        cells: How many independent cells to run. By default 256 with noise, and else one.
+        bursts: How many periods to measure in each.
+        gap: The silence that ends a burst. By default it is found from the intervals between spikes.
+        integrator: Numerical settings, with the defaults of `solve`. `max_steps` counts from the last spike.
+
+    Raises:
+        errors.RestStateError: if the model falls silent.
+    """
+    require_type("system", system, Flow)
+    noises, key = checked_noises(noise, system.states), random_key(key)
+    if is_traced((system, noises, key)):
+        raise TypeError("bursts are measured on the host: call this outside jit, vmap and grad")
+    if system.start is None or not (system.burst_end or system.spike_threshold):
+        raise ValueError("system needs a start, and a spike_threshold or a burst_end by which to find its bursts")
+    if any(item.strength.ndim for item in noises):
+        raise ValueError("noise must have one strength here, not a batch of them")
+    cells = (256 if noises else 1) if cells is None else whole_number("cells", cells, least=1)
+    bursts, keys = whole_number("bursts", bursts, least=2), (subkey(key, 0, call) for call in itertools.count())
+
+    burster, y = Burster(system, noises, integrator, 0.0), system.start[None]
+    if gap is not None:
+        burster = burster._replace(gap=positive_number("gap", gap, or_zero=True))
+    elif system.burst_end is None:
+        burster, y = _with_gap(burster, y, keys)
+    y = _settled(burster, y, keys)
+    # The cells start alike, so their first period is dropped.
+    periods, crossings, states = (part[:, 1:] for part in _follow(burster, y.repeat(cells, axis=0), keys, bursts + 1))
+    spikes = None if system.burst_end else crossings
+    return frozen(Rhythm(periods, spikes, states, burster.gap, system, noises, key, integrator))
+
+
+def as_rhythm(system: Flow | Rhythm, noise: Any, key: Any, integrator: Integrator | None) -> Rhythm:
+    if not isinstance(system, Rhythm):
+        return rhythm(system, noise=noise, key=key, integrator=integrator)
+    if noise is not None or integrator is not None:
+        raise ValueError("a Rhythm brings its own noise and integrator; give them to kicks.rhythm")
+    return system
+
+
+def burster_of(rhythm: Rhythm) -> Burster:
+    return Burster(rhythm.system, rhythm.noise, rhythm.integrator, rhythm.gap)
+
+
+def burst_ends(rhythm: Rhythm, count: int) -> np.ndarray:
+    """States at the ends of different bursts, as far as there are any."""
+    states = rhythm.states.swapaxes(0, 1).reshape(-1, rhythm.states.shape[-1])
+    return states[np.arange(count) % len(states)]
+
+
+def _follow(burster: Burster, y: np.ndarray, keys: Iterator, bursts: int) -> tuple[np.ndarray, ...]:
+    """The time before each of the next bursts ends, its crossings and its last state."""
+    parts = []
+    for done in range(0, bursts, ROOM):
+        count = min(ROOM, bursts - done)
+        found = burster.short_run(y, next(keys), bursts=count)
+        if np.any(found["status"] == AT_REST):
+            raise RestStateError(
+                "the model falls silent, or never reaches its threshold. If it is only stiff or slow, give the "
+                "integrator a larger max_steps, or the noise a longer step."
+            )
+        if np.any(found["status"] != OK):
+            raise NoCycleError(f"the model has no rhythm. {Status(found['status'].max()).advice}")
+        parts.append(
+            (np.diff(found["ends"][:, :count], prepend=0), found["crossings"][:, :count], found["states"][:, :count])
+        )
+        y = found["states"][:, count - 1]
+    return tuple(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True))
+
+
+def _with_gap(burster: Burster, y: np.ndarray, keys: Iterator) -> tuple[Burster, np.ndarray]:
+    """Follow ever more spikes, until their intervals are steady or show several silences."""
+    spikes = ROOM
+    while True:
+        intervals, _, states = _follow(burster, y, keys, spikes)
+        intervals, y = intervals[0, 1:], states[:, -1]
+        gap = dividing_gap(intervals)
+        if gap is not None and np.sum(intervals > gap) >= 3 and np.any(intervals[len(intervals) // 2 :] > gap):
+            return burster._replace(gap=gap), y
+        if np.ptp(intervals) < 1e3 * _STEADY * intervals.mean() or spikes >= _MOST_SPIKES // (
+            4 if burster.noise else 1
+        ):
+            return burster, y
+        spikes *= 2
+
+
+def _settled(burster: Burster, y: np.ndarray, keys: Iterator) -> np.ndarray:
+    """The end of a burst after the transient. Irregular bursts are followed for as long as the slowest decay."""
+    bursts = _SETTLING
+    while True:
+        periods, _, states = _follow(burster, y, keys, bursts)
+        y, last = states[:, -1], periods[0, -2:]
+        if burster.noise or np.ptp(last) < _STEADY * last[0] or 2 * bursts >= _MOST_SETTLING:
+            return y
+        bursts *= 2

@@ -1,0 +1,148 @@
+"""`population`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..ensemble.batches import require_within_limit
+from ..ensemble.status import OK, PointResult, tally
+from ..systems.arguments import brief, finite_number, frozen, positive_number, random_key, require_type, whole_number
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Kicks, Noise
+from .maps import first_phases, kicked_state
+from .measures import synchrony
+from .periods import Rhythm, as_rhythm, burst_ends, burster_of
+from .runs import subkey
+
+# A cell whose last burst is this many periods back has no phase.
+_LONGEST_SILENCE = 4.0
+
+
+class Train(eqx.Module):
+    """Periodic kicks, with times in burst periods: kick k comes at `k * (1 + tau) + offset`.
+
+    The whole period between kicks lets a cell settle, as a kick map assumes.
+
+    Args:
+        amplitude: The jump in `state`.
+        tau: As for `orbit`. It may exceed 1, or be negative down to -1 for faster kicks.
+        offset: The delay of all kicks.
+        first: The number k of the first kick.
+        state: By default the state that spikes, or else the first.
+    """
+
+    amplitude: float
+    tau: float
+    offset: float
+    first: int
+    state: str | None = eqx.field(static=True)
+
+    def __init__(
+        self, amplitude: float, tau: float, *, offset: float = 0.0, first: int = 1, state: str | None = None
+    ) -> None:
+        self.amplitude, self.tau = finite_number("amplitude", amplitude), finite_number("tau", tau)
+        if self.tau <= -1:
+            raise ValueError(f"tau must be above -1, got {tau}")
+        self.offset, self.first = positive_number("offset", offset, or_zero=True), whole_number("first", first, least=0)
+        self.state = state
+
+
+class Population(PointResult):
+    """The result of `population`.
+
+    Attributes:
+        ends: The times at which each cell's bursts end, of shape `(cells, most bursts)`, padded with NaN.
+        times: When the cells are sampled: at each kick of the first train, and at that pace before it starts.
+        theta: Their phases then, of shape `(times, cells)`: the time since the last burst, in periods, modulo 1.
+            NaN after a cell has failed, or been silent for four periods.
+        R, H, W: The measures of `synchrony` at those times.
+        status: A `Status` code for each cell.
+        trains, duration, rhythm: What was run.
+    """
+
+    ends: np.ndarray
+    times: np.ndarray
+    theta: np.ndarray
+    R: np.ndarray
+    H: np.ndarray
+    W: np.ndarray
+    status: np.ndarray
+    trains: tuple[Train, ...]
+    duration: float
+    rhythm: Rhythm
+
+    def __repr__(self) -> str:
+        last = self.W[-20:]
+        return f"Population(W {last.mean():.3f} over the last {len(last)} samples: {tally(self.status)})"
+
+
+def population(
+    system: Flow | Rhythm,
+    trains: Train | Sequence[Train],
+    duration: float = 150,
+    cells: Any = 30,
+    *,
+    noise: Noise | Sequence[Noise] | None = None,
+    key: Any = 0,
+    integrator: Integrator | None = None,
+) -> Population:
+    """Uncoupled cells of the full model under common kicks: the test of what a kick map predicts.
+
+    Only the ends of bursts are kept, so memory doesn't otherwise grow with the duration. It runs on the host.
+
+    Args:
+        system: A model as for `rhythm`, or a `Rhythm`.
+        trains: A `Train`, or a list of any number of them.
+        duration: In burst periods.
+        cells: A number of evenly spread cells, or a row of their phases at time 0.
+        noise, key, integrator: As for `rhythm`. Each cell has its own noise.
+    """
+    trains = _checked_trains(trains)
+    model = system.system if isinstance(system, Rhythm) else system
+    require_type("system", model, Flow)
+    states = [kicked_state(model, train.state) for train in trains]
+    duration, start, key = positive_number("duration", duration), first_phases(cells, least=2) % 1, random_key(key)
+    require_within_limit(int(len(start) * duration / min([1.0, *(1 + train.tau for train in trains)])))
+    rhythm = as_rhythm(system, noise, key, integrator)
+    burster, period = burster_of(rhythm), rhythm.period
+
+    y0 = burster.short_run(burst_ends(rhythm, len(start)), subkey(key, 3), until=start * period)["y"]
+    # A burst is known to have ended only a gap later.
+    until = duration * period + rhythm.gap
+    kicks = [
+        Kicks(state, train.amplitude, period * times)
+        for state, train in zip(states, trains, strict=True)
+        if len(times := _times(train, until / period)[train.first :])
+    ]
+    room, found = 0, {"count": np.array([2 * duration])}
+    while room < found["count"].max():
+        room = 4 ** max(int(np.ceil(np.log(found["count"].max()) / np.log(4))), 4)
+        found = burster.long_run(y0, subkey(key, 4), until, kicks, room)
+    ends = np.where(found["ends"] <= duration * period, found["ends"], np.nan)
+    ends = ends[:, : np.sum(~np.isnan(ends), axis=1).max()].copy()
+    times = period * _times(trains[0] if trains else Train(0.0, 0.0), duration)
+    theta = np.column_stack(
+        [_phases(times / period, *cell) for cell in zip(ends / period, start, found["status"], strict=True)]
+    )
+    R, H, W = map(np.asarray, synchrony(theta))
+    return frozen(Population(ends, times, theta, R, H, W, found["status"], trains, duration, rhythm))
+
+
+def _checked_trains(given: Any) -> tuple[Train, ...]:
+    trains = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(train, Train) for train in trains):
+        raise TypeError(f"trains must be a kicks.Train or a list of them, got {brief(given)}")
+    return trains
+
+
+def _times(train: Train, until: float) -> np.ndarray:
+    return train.offset + (1 + train.tau) * np.arange(max(np.floor((until - train.offset) / (1 + train.tau)) + 1, 0))
+
+
+def _phases(times: np.ndarray, ends: np.ndarray, start: float, status: int) -> np.ndarray:
+    ends = np.append(-start, ends[~np.isnan(ends)])
+    since = times - ends[np.searchsorted(ends, times, side="right") - 1]
+    return np.where((since < _LONGEST_SILENCE) & ((status == OK) | (times < ends[-1])), since % 1, np.nan)

@@ -1,0 +1,80 @@
+"""Runs of a burster that record where its bursts end."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..ensemble.batches import find_batch
+from ..ensemble.derivatives import run
+from ..ensemble.inputs import plain_run
+from ..ensemble.noise import BLOCK
+from ..ensemble.trajectory import Ensemble
+from ..spiking.burst_ends import BurstDetector
+from ..spiking.detector import EPOCH
+from ..systems.arguments import AnyArray
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Kicks, Noise
+from ..systems.system import pinned_field
+
+# The bursts that a short run can record, and the end time of one that stops by their count.
+ROOM, NEVER = 32, 1e30
+_PATIENCE = 300_000
+_FEW_LANES = 32
+
+
+class Burster(NamedTuple):
+    """A model, and how its bursts are told apart."""
+
+    system: Flow
+    noise: tuple[Noise, ...]
+    integrator: Integrator | None
+    gap: float
+
+    def short_run(
+        self, y0: np.ndarray, key: AnyArray, *, until: Any = NEVER, bursts: int = ROOM, kick: Kicks | None = None
+    ) -> dict[str, np.ndarray]:
+        """With at most one kick. Every input is given for each point, so that all such runs share a kernel."""
+        kick = kick or Kicks(self.system.states[0], 0.0, [NEVER])
+        shape = (
+            *np.broadcast_shapes(y0.shape[:-1], np.shape(until), kick.times.shape[:-1], kick.amplitude.shape[:-1]),
+            1,
+        )
+        kick = Kicks(kick.state, np.broadcast_to(kick.amplitude, shape), np.broadcast_to(kick.times, shape))
+        times = np.broadcast_to(np.asarray(until, float)[..., None], shape)
+        return self._run(y0, key, times, [kick], ROOM, bursts, math.inf)
+
+    def long_run(self, y0: np.ndarray, key: AnyArray, until: float, kicks: list[Kicks], room: int) -> dict:
+        lanes = _FEW_LANES if len(y0) <= 4 * _FEW_LANES else math.inf
+        return self._run(y0, key, np.array([until]), kicks, room, math.inf, lanes)
+
+    def _run(
+        self, y0: np.ndarray, key: AnyArray, times: np.ndarray, kicks: list, room: int, bursts: float, lanes: float
+    ) -> dict[str, np.ndarray]:
+        system = self.system
+        inputs, stepper, _ = plain_run(system, y0, times, None, kicks, self.noise, key, self.integrator)
+        # However long the run, it is the steps since the last crossing that count.
+        limit = (self.integrator and self.integrator.max_steps) or system.integrator.max_steps
+        stepper = dataclasses.replace(stepper, max_steps=np.full((), np.inf))
+        state, level = system.burst_end or system.spike_threshold or ("", 0.0)
+        detector = BurstDetector(
+            epoch=float(BLOCK) if self.noise else EPOCH,
+            index=system.states.index(state),
+            room=room,
+            level=np.asarray(level),
+            silence=np.asarray(np.inf),
+            falling=system.burst_end is not None,
+            gap=np.asarray(self.gap),
+            bursts=np.asarray(bursts, float),
+            patience=np.asarray(limit or _PATIENCE, float),
+            states=len(system.states),
+            lanes=lanes,
+        )
+        ensemble = Ensemble(pinned_field(system), len(system.states), stepper, detector)
+        return run(ensemble, inputs, find_batch(inputs, system.params))
+
+
+def subkey(key: np.ndarray, *purpose: int) -> np.ndarray:
+    return np.random.SeedSequence([*key.tolist(), *purpose]).generate_state(2)
