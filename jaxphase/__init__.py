@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from . import startup  # noqa: F401  first, before anything makes an array
 
 # isort: split
-from . import errors, kicks, models
+from . import errors, kicks, models, slowfast, transients
 from .asymptotic.evaluation import phase
 from .cycles.cycle import iprc
 from .cycles.finding import limit_cycle
@@ -64,8 +64,10 @@ __all__ = [
     "response_map",
     "save",
     "save_mesh",
+    "slowfast",
     "solve",
     "spikes",
+    "transients",
 ]
 
 

@@ -15,7 +15,7 @@ LAYERS = [
     {"systems", "models"},
     {"ensemble", "continuation", "mesh"},
     {"cycles", "asymptotic"},
-    {"spiking", "isochrons", "response", "sensitivity", "kicks"},
+    {"spiking", "isochrons", "response", "sensitivity", "kicks", "transients", "slowfast"},
     {"cli", "plot", "io"},
 ]
 LAYER = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -47,7 +47,7 @@ def test_only_the_front_prints_or_opens_files():
 
 
 def test_no_folder_shadows_a_public_function():
-    assert set(jp.__all__) & set(LAYER) == {"errors", "kicks", "models", "plot"}
+    assert set(jp.__all__) & set(LAYER) == {"errors", "kicks", "models", "plot", "slowfast", "transients"}
     assert all(hasattr(jp, name) for name in jp.__all__)
 
 

@@ -6,19 +6,18 @@ import sys
 from collections.abc import Sequence
 
 from ..version import __version__
-from . import cycle, ftle, isochrons, kickmap, models, prc, sensitivity
+from . import cycle, dissect, ftle, isochrons, kickmap, models, prc, sensitivity, transient
 
 __all__ = ["main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        prog="jaxphase",
-        description="Limit cycles, isochrons, phase response, sensitivity and kick maps of oscillators.",
+        prog="jaxphase", description="How oscillators and bursting neurons respond to perturbations."
     )
     parser.add_argument("--version", action="version", version=f"jaxphase {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (models, cycle, isochrons, prc, ftle, sensitivity, kickmap):
+    for module in (models, cycle, isochrons, prc, ftle, sensitivity, kickmap, transient, dissect):
         name = module.__name__.rpartition(".")[2]
         # Without abbreviations, a new option can't break a script that shortened an old one.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)

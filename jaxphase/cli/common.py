@@ -16,9 +16,13 @@ from ..cycles.finding import limit_cycle
 from ..ensemble.status import UNCHECKED, Status
 from ..io.archive import save
 from ..io.atomic import replacing
+from ..kicks.maps import kicked_state
 from ..models.catalogue import CATALOGUE
-from ..systems.arguments import require_known
+from ..systems.arguments import positive_number, require_known
+from ..systems.flow import Flow
+from ..systems.stimuli import Pulse
 from ..systems.system import System
+from ..transients.onsets import DURATIONS_TO_WAIT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,14 +61,24 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, with_cycle: bool = T
     parser.add_argument("--observable", metavar="STATE", help="the state that sets the zero of phase")
 
 
-def add_region_argument(parser: argparse.ArgumentParser) -> None:
-    def entry(text: str) -> tuple[str, float | tuple[float, float]]:
-        head, colon, high = text.partition(":")
-        name, low = assignment(head)
-        return name, (low, number(high)) if colon else low
+def range_entry(text: str) -> tuple[str, float | tuple[float, float]]:
+    head, colon, high = text.partition(":")
+    name, low = assignment(head)
+    return name, (low, number(high)) if colon else low
 
+
+def add_region_argument(parser: argparse.ArgumentParser) -> None:
     text = "change the model's region, as in --region V=-2:2 n=-12:2 h=1.9; 1 to 3 ranges in all"
-    add_assignments(parser, "--region", "STATE=LOW:HIGH|VALUE", text, entry)
+    add_assignments(parser, "--region", "STATE=LOW:HIGH|VALUE", text, range_entry)
+
+
+def add_pulse_arguments(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    text = "a pulse that meets the model at rest"
+    parser.add_argument(
+        "--pulse", type=number, nargs=2, required=required, metavar=("AMPLITUDE", "DURATION"), help=text
+    )
+    parser.add_argument("--state", help="the state that gets the pulse (default: the one that spikes)")
+    parser.add_argument("--t1", type=number, help="when the run ends (default with a pulse: 50 of its durations)")
 
 
 def add_output_argument(parser: argparse.ArgumentParser, default: str | None = "out") -> None:
@@ -90,6 +104,23 @@ def chosen_model(options: argparse.Namespace) -> System:
     require_known("--set", dict(options.set), system.params, "parameter")
     system = system.replace(**dict(options.set))
     return system.freeze(**dict(options.freeze)) if options.freeze else system
+
+
+def chosen_flow(options: argparse.Namespace) -> Flow:
+    if not isinstance(system := chosen_model(options), Flow):
+        raise ValueError(f"{options.command} is for flows, and {options.model} is a map")
+    return system
+
+
+def chosen_pulse(system: Flow, options: argparse.Namespace) -> tuple[Pulse | None, float | None]:
+    """With the time at which the run ends."""
+    if options.pulse is None:
+        if options.state is not None:
+            raise ValueError("--state needs --pulse")
+        return None, options.t1
+    duration = positive_number("the duration of --pulse", options.pulse[1])
+    t1 = DURATIONS_TO_WAIT * duration if options.t1 is None else positive_number("--t1", options.t1)
+    return Pulse(kicked_state(system, options.state), options.pulse[0], 0.0, duration), t1
 
 
 def chosen_region(system: System, options: argparse.Namespace) -> dict:

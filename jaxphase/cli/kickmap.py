@@ -8,7 +8,6 @@ import numpy as np
 from .. import kicks
 from ..io.progress import execution
 from ..kicks.maps import kicked_state
-from ..systems.flow import Flow
 from ..systems.stimuli import Noise
 from . import common
 
@@ -29,9 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_model(options)
-    if not isinstance(system, Flow):
-        raise ValueError(f"kick maps are for flows, and {options.model} is a map")
+    system = common.chosen_flow(options)
     if options.key < 0:
         raise ValueError(f"--key can't be negative, got {options.key}")
     state = kicked_state(system, options.state)

@@ -15,7 +15,7 @@ from .compilation import call_compiled, default_devices, device_named
 from .placement import local_cores, placement, run_jobs
 
 # The values that a chunk works on: within a CPU's cache, or enough to fill a GPU.
-_CPU_VALUES, _GPU_VALUES = 2**12, 2**22
+_CPU_VALUES, _GPU_VALUES = 2**13, 2**22
 
 
 def map_rows(

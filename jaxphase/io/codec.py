@@ -35,6 +35,9 @@ from ..response.surface import ResponseMap
 from ..sensitivity.coefficient import PhaseSensitivity
 from ..sensitivity.exponents import Ftle, FtleField
 from ..sensitivity.reliability import Reliability
+from ..slowfast.curves import BifurcationCurve
+from ..slowfast.dissection import Dissection
+from ..slowfast.parts import Bifurcation, CycleFamily, Equilibrium, EquilibriumBranch
 from ..spiking.trains import Bursts, Spikes
 from ..systems.arguments import brief, read_only
 from ..systems.flow import Flow
@@ -44,6 +47,10 @@ from ..systems.map import Map
 from ..systems.regions import Section
 from ..systems.stimuli import Kicks, Noise, Pulse, Waveform
 from ..systems.system import Params, System
+from ..transients.counts import SpikeCount
+from ..transients.curves import OnsetCurve
+from ..transients.onsets import Onset
+from ..transients.rest import RestState
 from . import functions
 
 RESULTS: dict[str, type] = {
@@ -70,6 +77,12 @@ RESULTS: dict[str, type] = {
     "orbit_diagram": OrbitDiagram,
     "best_train": BestTrain,
     "population": Population,
+    "rest_state": RestState,
+    "spike_count": SpikeCount,
+    "onset": Onset,
+    "onset_curve": OnsetCurve,
+    "dissection": Dissection,
+    "bifurcation_curve": BifurcationCurve,
 }
 CLASSES: dict[str, type] = RESULTS | {
     "flow": Flow,
@@ -80,6 +93,10 @@ CLASSES: dict[str, type] = RESULTS | {
     "kicks": Kicks,
     "noise": Noise,
     "train": Train,
+    "bifurcation": Bifurcation,
+    "equilibrium": Equilibrium,
+    "equilibrium_branch": EquilibriumBranch,
+    "cycle_family": CycleFamily,
     "section": Section,
     "piecewise": Piecewise,
     "neighbourhood": Neighbourhood,

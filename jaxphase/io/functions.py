@@ -55,6 +55,8 @@ def restore_field(record: dict, states: tuple[str, ...], params: dict, given: Sy
         return function
     if given is None:
         return Missing(record)
+    if frozen := [name for name in given.states if name not in states and name in params]:
+        given = given.freeze(**{name: params[name] for name in frozen})
     if given.states != states or set(given.params) != set(params):
         raise WrongSystemError(f"its states were {', '.join(states)} and its parameters {', '.join(params) or 'none'}")
     rates, expected = _rates(given._field.function, np.array(record["probes"]), params), np.array(record["rates"])

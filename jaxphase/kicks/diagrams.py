@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..ensemble.batches import require_within_limit
+from ..ensemble.logarithm import log
 from ..ensemble.rows import map_rows
 from ..systems.arguments import AnyArray, finite_array, is_traced, positive_number, random_key, whole_number
 from .maps import KickMap, common_shape, first_phases, fraction, require_map, with_slope
@@ -108,7 +109,7 @@ def _row(plan: _Plan, common: tuple, row: tuple) -> dict[str, Array]:
         theta, logs, sums = carry
         value, slope = step(theta)
         theta = fraction(value + tau + (jitter * gaussian(key, number, theta.shape) if plan.jittery else 0.0))
-        logs = logs + jnp.log(jnp.abs(slope)) if stretched else logs
+        logs = logs + log(jnp.abs(slope)) if stretched else logs
         return (theta, logs, sums + jnp.stack(measure(theta)) if measured else sums), None
 
     carry = fraction(theta), jnp.zeros_like(theta), jnp.zeros(3)

@@ -4,16 +4,16 @@ These are the paper's closed forms, arranged so that one formula holds for b = 0
 the fold y = -1.
 """
 
+import functools
 import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..ensemble.logarithm import log
 from ..systems.arguments import AnyArray
 
-_SERIES_RANGE, _SERIES_TERMS = 0.1, 14
 _NEWTON_STEPS = 4
 
 
@@ -33,16 +33,16 @@ class Passage(eqx.Module):
     def silent_time(self, rise: Array) -> Array:
         """From the fold up to `rise`."""
         time = rise / self._speed(rise)
-        return time * (1 + self.b * time * _log_remainder(self.b * time))
+        return time + _log_remainder(self.b, time, time**2)
 
     def spiking_time(self, rise: Array) -> Array:
         """From `rise` down to the fold: the integral of 2 q / (b q^2 + q + 1 - a - b) over q = sqrt(y + 1)."""
         q, c = jnp.sqrt(rise + 1e8 * float(jnp.finfo(rise.dtype).tiny)), 1 - self.a - self.b
         if self.linear:
-            return rise * (-2 / c) * _log_remainder(q * (1 / c))
+            return -2 * _log_remainder(1 / c, q, rise)
         root = jnp.sqrt(1 - 4 * self.b * c)
         near, far = (1 + root) / (2 * c), 2 * self.b / (1 + root)
-        return rise * (2 / root) * (far * _log_remainder(far * q) - near * _log_remainder(near * q))
+        return (2 / root) * (_log_remainder(far, q, rise) - _log_remainder(near, q, rise))
 
     def delay(self, rise: Array) -> Array:
         """How long a passage that begins below the Hopf point lasts: until the integral of y is back at 0.
@@ -51,6 +51,8 @@ class Passage(eqx.Module):
         is nearly linear, so a few Newton steps reach it for any a and b.
         """
         depth = 1 - rise
+        if self.linear:
+            return depth * (2 / self.a)
         pace = self.a / (2 * depth)
 
         def improved(pace: Array) -> Array:
@@ -60,8 +62,6 @@ class Passage(eqx.Module):
             slope = lax.stop_gradient((x * remainder + 1 - remainder) / remainder**2)
             return pace - (pace / remainder - self._speed(rise) / depth) / slope
 
-        if self.linear:
-            return 1 / pace
         for _ in range(_NEWTON_STEPS - 1):
             pace = improved(pace)
         # At the root, one step has the root's own derivative.
@@ -76,20 +76,19 @@ class Passage(eqx.Module):
         return self.a + self.b * (1 - rise)
 
 
-def _log_remainder(x: Array) -> Array:
-    """(ln(1 + x) - x) / x^2."""
-    return _continued(lambda x: (jnp.log(1 + x) - x) / x**2, [-((-1) ** k) / (k + 2) for k in range(_SERIES_TERMS)], x)
+def _log_remainder(k: Array, q: Array, q_squared: Array) -> Array:
+    """(ln(1 + k q) - k q) / k, with its digits and its derivative by `q_squared` intact where k or q vanishes."""
+    x = k * q
+    series = k * q_squared * _polynomial([-((-1) ** power) / (power + 2) for power in range(5)], x)
+    return jnp.where(x < 2e-3, series, (log(1 + x) - x) * (1 / jnp.where(k > 0, k, 1.0)))
 
 
 def _exp_remainder(x: Array) -> Array:
     """(exp(x) - 1 - x) / x^2."""
-    return _continued(
-        lambda x: (jnp.exp(x) - 1 - x) / x**2, [1 / math.factorial(k + 2) for k in range(_SERIES_TERMS)], x
-    )
+    small = jnp.abs(x) < 0.05
+    series, large = _polynomial([1 / math.factorial(power + 2) for power in range(7)], x), jnp.where(small, 1.0, x)
+    return jnp.where(small, series, (jnp.exp(large) - 1 - large) / large**2)
 
 
-def _continued(formula: Callable[[Array], Array], series: list[float], x: Array) -> Array:
-    small, total = jnp.abs(x) < _SERIES_RANGE, jnp.zeros_like(x)
-    for coefficient in series[::-1]:
-        total = total * x + coefficient
-    return jnp.where(small, total, formula(jnp.where(small, 1.0, x)))
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1], jnp.zeros_like(x))

@@ -15,7 +15,7 @@ from ..systems.stimuli import Kicks, Noise
 from .maps import first_phases, kicked_state
 from .measures import synchrony
 from .periods import Rhythm, as_rhythm, burst_ends, burster_of
-from .runs import subkey
+from .runs import NEVER, subkey
 
 # A cell whose last burst is this many periods back has no phase.
 _LONGEST_SILENCE = 4.0
@@ -113,13 +113,15 @@ def population(
     # A burst is known to have ended only a gap later.
     until = duration * period + rhythm.gap
     kicks = [
-        Kicks(state, train.amplitude, period * times)
+        Kicks(
+            state, train.amplitude, np.pad(period * times, (0, _room(len(times)) - len(times)), constant_values=NEVER)
+        )
         for state, train in zip(states, trains, strict=True)
         if len(times := _times(train, until / period)[train.first :])
     ]
     room, found = 0, {"count": np.array([2 * duration])}
     while room < found["count"].max():
-        room = 4 ** max(int(np.ceil(np.log(found["count"].max()) / np.log(4))), 4)
+        room = _room(found["count"].max())
         found = burster.long_run(y0, subkey(key, 4), until, kicks, room)
     ends = np.where(found["ends"] <= duration * period, found["ends"], np.nan)
     ends = ends[:, : np.sum(~np.isnan(ends), axis=1).max()].copy()
@@ -136,6 +138,11 @@ def _checked_trains(given: Any) -> tuple[Train, ...]:
     if not all(isinstance(train, Train) for train in trains):
         raise TypeError(f"trains must be a kicks.Train or a list of them, got {brief(given)}")
     return trains
+
+
+def _room(count: float) -> int:
+    """A power of four, so that runs of similar lengths share a kernel."""
+    return 4 ** max(int(np.ceil(np.log2(count) / 2)), 4)
 
 
 def _times(train: Train, until: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from .maps import mezic_banaszuk_map, shear_map
 from .morris_lecar_family import morris_lecar
 from .normal_form import bautin_burster
 from .pallidum import gpe
+from .polynomial import polynomial_burster
 from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "mezic_banaszuk_map",
     "morris_lecar",
     "plant",
+    "polynomial_burster",
     "shear_map",
     "stuart_landau",
     "van_der_pol",

@@ -10,6 +10,7 @@ from .maps import mezic_banaszuk_map, shear_map
 from .morris_lecar_family import KINDS, morris_lecar
 from .normal_form import bautin_burster
 from .pallidum import gpe
+from .polynomial import polynomial_burster
 from .textbook import fitzhugh_nagumo, lorenz, stuart_landau, van_der_pol
 
 CATALOGUE: dict[str, Callable[[], System]] = {
@@ -19,6 +20,7 @@ CATALOGUE: dict[str, Callable[[], System]] = {
     "plant": plant,
     "bautin-burster": bautin_burster,
     "gpe": gpe,
+    "polynomial-burster": polynomial_burster,
     "hodgkin-huxley": hodgkin_huxley,
     "fitzhugh-nagumo": fitzhugh_nagumo,
     "van-der-pol": van_der_pol,

@@ -1,15 +1,19 @@
 """Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
 from .cycles import cycle, iprc
+from .dissections import curves, dissection
 from .fields import field, isochrons
 from .kick_maps import cobweb, kick_map, orbit_diagram, population
 from .responses import response_curve, response_map
 from .sensitivities import ftle, reliability, sensitivity
 from .spike_trains import spikes
+from .transient_bursts import spike_count, waterfall
 
 __all__ = [
     "cobweb",
+    "curves",
     "cycle",
+    "dissection",
     "field",
     "ftle",
     "iprc",
@@ -21,5 +25,7 @@ __all__ = [
     "response_curve",
     "response_map",
     "sensitivity",
+    "spike_count",
     "spikes",
+    "waterfall",
 ]

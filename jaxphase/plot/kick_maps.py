@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -14,7 +13,7 @@ from ..kicks.maps import Doublet, KickMap, require_map
 from ..kicks.orbits import orbit
 from ..kicks.populations import Population
 from ..systems.arguments import finite_number, require_known, require_type
-from .canvas import add_colourbar, axes_for, with_defaults
+from .canvas import add_colourbar, axes_for, varying_along, with_defaults
 
 _DRAWN_PHASES = 4000
 _LABELS = {"lyapunov": "Lyapunov exponent", "phases": "phase", "density": "phase"}
@@ -73,7 +72,8 @@ def orbit_diagram(
     shape, label = np.shape(diagram.W), _LABELS.get(show, show)
     if not 1 <= len(shape) <= (1 if show in ("phases", "density") else 2):
         raise ValueError(f"diagram must vary along one axis, or along two for W, R, H and lyapunov; got shape {shape}")
-    (*rows, (name, x)), axes = [_axis(diagram, axis) for axis in range(len(shape))], axes_for(ax)
+    *rows, (name, x) = varying_along("diagram", [(r"$\tau$", diagram.tau), *_settings(diagram.m)], shape)
+    axes = axes_for(ax)
     if rows:
         values = np.asarray(getattr(diagram, show))
         top = np.abs(values[np.isfinite(values)]).max(initial=1e-3)
@@ -134,16 +134,6 @@ def population(population: Population, show: str = "raster", *, ax: Axes | None 
 
 def _is_row(m: KickMap) -> bool:
     return bool(m.shape) and not isinstance(m, Doublet)
-
-
-def _axis(diagram: OrbitDiagram, axis: int) -> tuple[str, np.ndarray]:
-    """The name and the values of what varies along this axis alone."""
-    shape = np.shape(diagram.W)
-    for name, values in ((r"$\tau$", diagram.tau), *_settings(diagram.m)):
-        grid = np.moveaxis(np.broadcast_to(jax.device_get(values), shape), axis, 0).reshape(shape[axis], -1)
-        if np.ptp(grid[:, 0]) and np.all(grid == grid[:, :1]):
-            return name, grid[:, 0]
-    raise ValueError(f"diagram must have tau, an amplitude or a delay that varies along its axis {axis} alone")
 
 
 def _settings(m: Any) -> list[tuple[str, Any]]:

@@ -31,6 +31,17 @@ class Memory(NamedTuple):
     more: Any = None  # a subclass's own
 
 
+class Signal(NamedTuple):
+    """What is to cross zero upwards, and its change along the tangent over the step, at the step's two ends."""
+
+    v0: Any
+    v1: Any
+    d0: Any
+    d1: Any
+    counts: Any = True  # whether a crossing in this step is a spike
+    sticks: bool = False  # whether a jump across zero is a crossing whichever way the signal goes on
+
+
 class SpikeDetector(Observer):
     """Runs until the input's one time, or until there has been no spike for as long as `silence`."""
 
@@ -56,10 +67,14 @@ class SpikeDetector(Observer):
         end = memory.suspect_end
         return jnp.where(jnp.isnan(memory.pending), jnp.where(end - t > memory.finest, (t + end) / 2, end), t)
 
+    def signal(self, t0: Array, y0: Array, t1: Array, y1: Array, rate: Callable) -> Signal:
+        v0, v1 = (self._signed(y[self.index] - self.level) for y in (y0, y1))
+        d0, d1 = (self._signed(rate(t, y)[self.index] * (t1 - t0)) for t, y in ((t0, y0), (t1, y1)))
+        return Signal(v0, v1, d0, d1)
+
     def watch(self, memory: Memory, t0: Array, y0: Array, t1: Array, y1: Array, rate: Callable) -> tuple:
         dt = t1 - t0
-        v0, v1 = (self._signed(y[self.index] - self.level) for y in (y0, y1))
-        d0, d1 = (self._signed(rate(t, y)[self.index] * dt) for t, y in ((t0, y0), (t1, y1)))
+        v0, v1, d0, d1, counts, sticks = self.signal(t0, y0, t1, y1, rate)
         below0, below1 = v0 < 0, v1 < 0
         # The tangents at the two ends bound how far a turning point can reach.
         peak = below0 & below1 & (d0 > 0) & (d1 < 0) & (jnp.maximum(v0 + d0, v1 - d1) >= 0)
@@ -70,10 +85,10 @@ class SpikeDetector(Observer):
         refused = (crossing | peak | trough) & (dt > finest)
 
         # Armed yet above the threshold means that a kick did it. That is a spike if the state goes on rising.
-        kicked_over = ~below0 & (d0 > 0)
-        fired = ~refused & (memory.armed > 0) & (crossing | kicked_over)
+        kicked_over = ~below0 & ((d0 > 0) | sticks)
+        fired = ~refused & (memory.armed > 0) & (crossing | kicked_over) & counts
         # A kick down from a spike's upstroke doesn't end that spike.
-        armed = jnp.where(below1, jnp.where(~below0 | (d1 <= 0), 1.0, memory.armed), 0.0)
+        armed = jnp.where(below1, jnp.where(~below0 | (d1 <= 0) | sticks, 1.0, memory.armed), 0.0)
         cleared = (t1 >= memory.suspect_end) | crossing
         return memory._replace(
             armed=jnp.where(refused, memory.armed, armed),

@@ -115,13 +115,11 @@ def spikes(
     inputs, stepper, record = plain_run(system, y0, end, params, stimulus, noise, key, integrator)
     if max_spikes is not None:
         outputs = detect(system, inputs, stepper, threshold, whole_number("max_spikes", max_spikes, least=1))
-        times = outputs["times"]
     elif is_traced(inputs):
         raise TypeError("inside jit and vmap, spikes needs max_spikes to fix the shape of its result")
     else:
         outputs = detect_all(system, inputs, stepper, threshold)
-        times = outputs["times"][..., : np.sum(~np.isnan(outputs["times"]), axis=-1).max(initial=0)]
-    times, count, status = jax.device_put((times, outputs["count"], outputs["status"]))
+    times, count, status = jax.device_put((outputs["times"], outputs["count"], outputs["status"]))
     return Spikes(times, count, status, threshold=threshold, **record)
 
 
@@ -134,16 +132,26 @@ def spike_threshold(system: System, threshold: Any) -> tuple[str, float]:
 
 
 def detect(
-    system: System, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float], room: int, silence: float = np.inf
+    system: System,
+    inputs: Inputs,
+    stepper: Stepper,
+    threshold: tuple[str, float],
+    room: int,
+    silence: float = np.inf,
+    kind: type = SpikeDetector,
 ) -> dict[str, AnyArray]:
     """The first `room` spike `times`, their whole `count`, and the `time` and state `y` at the end."""
     state, level = threshold
-    detector = SpikeDetector(EPOCH, system.states.index(state), room, *np.array([level, silence], float_dtype()))
+    detector = kind(EPOCH, system.states.index(state), room, *np.array([level, silence], float_dtype()))
     ensemble = Ensemble(pinned_field(system), len(system.states), stepper, detector)
     return run(ensemble, inputs, find_batch(inputs, system.params))
 
 
-def detect_all(system: Flow, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float]) -> dict[str, AnyArray]:
-    outputs = detect(system, inputs, stepper, threshold, _FIRST_ROOM)
-    most = int(np.nan_to_num(outputs["count"]).max(initial=0))
-    return outputs if most <= _FIRST_ROOM else detect(system, inputs, stepper, threshold, 1 << most.bit_length())
+def detect_all(
+    system: Flow, inputs: Inputs, stepper: Stepper, threshold: tuple[str, float], kind: type = SpikeDetector
+) -> dict[str, AnyArray]:
+    """As `detect`, with room for just as many times as there are."""
+    outputs = detect(system, inputs, stepper, threshold, _FIRST_ROOM, kind=kind)
+    if (most := int(np.nan_to_num(outputs["count"]).max(initial=0))) > _FIRST_ROOM:
+        outputs = detect(system, inputs, stepper, threshold, 1 << most.bit_length(), kind=kind)
+    return outputs | {"times": outputs["times"][..., : np.sum(~np.isnan(outputs["times"]), axis=-1).max(initial=0)]}

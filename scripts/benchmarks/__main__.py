@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 # Name: the cores it may use, or None for all.
-BENCHMARKS = {"peers": 1, "command": None, "memory": None, "trees": None, "accuracy": 1, "kicks": None}
+BENCHMARKS = {"peers": 1, "command": None, "memory": None, "trees": None, "accuracy": 1, "kicks": None, "onsets": None}
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description="Measure speed and memory against peers.")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: peers)")

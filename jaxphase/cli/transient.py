@@ -1,0 +1,89 @@
+"""Count the spikes that a pulse evokes from rest, and find the parameters at which one is added."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from .. import transients
+from ..io.progress import execution
+from ..systems.arguments import require_known, whole_number
+from ..systems.flow import Flow
+from ..systems.regions import checked_range
+from ..systems.stimuli import Pulse
+from . import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser, with_cycle=False)
+    common.add_pulse_arguments(parser, required=True)
+    text = "count over one or two parameters, as in --vary b=0.3:1.5 h=0.9:1.1"
+    common.add_assignments(parser, "--vary", "NAME=LOW:HIGH", text, common.range_entry)
+    parser.add_argument("--cells", type=int, help="values of each parameter (default: 1000, or 150 for two)")
+    parser.add_argument(
+        "--onset", type=int, nargs="+", default=[], metavar="SPIKE", help="continue these spikes' onsets"
+    )
+    common.add_output_argument(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    system = common.chosen_flow(options)
+    pulse, t1 = common.chosen_pulse(system, options)
+    assert pulse is not None and t1 is not None
+    plane = {name: checked_range(f"--vary {name}", entry) for name, entry in options.vary}
+    require_known("--vary", plane, system.params, "parameter")
+    if len(plane) > 2 or (options.onset and not plane):
+        raise ValueError("--vary takes one or two parameters, and --onset needs it")
+    cells = (1000, 150)[len(plane) == 2] if options.cells is None else whole_number("--cells", options.cells, least=2)
+    common.begin(options)
+    grid = dict(
+        zip(plane, np.meshgrid(*(np.linspace(*ends, cells) for ends in plane.values()), sparse=True), strict=True)
+    )
+    with execution(progress=bool(plane)):
+        counts = transients.spike_count(system, pulse, t1, grid)
+    common.report_points(counts.status)
+    results: list[Any] = [counts]
+    if not plane:
+        common.report("spikes", f"{counts.count:g}")
+        common.report("t_off", f"{counts.t_off:.8g}")
+        results.append(transients.response(system, pulse, t1))
+    for spike in options.onset:
+        results += _onset(system, pulse, spike, plane, t1)
+    common.write_data(options, system, results)
+    figure = _draw(system, results, plane)
+    figure.suptitle(f"{common.title(options)}: a pulse of {pulse.amplitude:g} in {pulse.state} for {pulse.duration:g}")
+    common.write_figure(options, system, figure)
+
+
+def _onset(system: Flow, pulse: Pulse, spike: int, plane: dict, t1: float) -> list:
+    """One spike's failure doesn't lose the others."""
+    found: Any
+    try:
+        if len(plane) == 2:
+            found = transients.onset_curve(system, pulse, spike, plane, t1=t1)
+        else:
+            ((name, within),) = plane.items()
+            found = transients.onset(system, pulse, spike, name, within=within, t1=t1)
+    except ValueError as error:
+        common.report(f"spike {spike}", error)
+        return []
+    common.report(f"spike {spike}", found)
+    return [found]
+
+
+def _draw(system: Flow, results: list, plane: dict) -> Any:
+    figure, (counts, *rest) = common.new_figure(9, 6), results
+    from .. import plot
+
+    ax = figure.add_subplot()
+    if not plane:
+        state = counts.threshold[0]
+        ax.plot(rest[0].ts, rest[0].ys[:, system.states.index(state)], linewidth=1.0)
+        ax.set(xlabel="time", ylabel=state)
+    elif len(plane) == 2:
+        plot.curves(rest, ax=plot.spike_count(counts, ax=ax))
+    else:
+        plot.spike_count(counts, ax=ax)
+        for onset in rest:
+            ax.axvline(onset.value, color="black", linestyle=":", linewidth=0.8)
+    return figure

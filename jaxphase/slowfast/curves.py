@@ -1,0 +1,106 @@
+"""`bifurcation_curves`."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+
+from ..continuation.arclength import CLOSED, Point, StallError, Test, closes, corrected
+from ..continuation.equilibria import Equilibria, squared_frequency
+from ..continuation.family import Family, checked_plane, require_concrete_flow
+from ..systems.arguments import frozen
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from .scene import extents, trajectory
+from .steady import Traced, Window, equilibrium_branches, passes, traced
+
+_LINES, _GUESSES, _STEP = 5, 8, 0.02
+
+
+class BifurcationCurve(eqx.Module):
+    """One of the results of `bifurcation_curves`.
+
+    Attributes:
+        kind: "fold" or "hopf".
+        values: The two parameters along the curve, of shape `(points, 2)`.
+        states: The equilibrium at each.
+        reasons: Why it ends where it does, at its first and at its last point.
+        vary, system: The two parameters' names, and the model.
+    """
+
+    kind: str = eqx.field(static=True)
+    values: np.ndarray
+    states: np.ndarray
+    reasons: tuple[str, str] = eqx.field(static=True)
+    vary: tuple[str, ...] = eqx.field(static=True)
+    system: Flow
+
+    def __repr__(self) -> str:
+        return f"BifurcationCurve({self.kind}, {len(self.values)} points: {'; '.join(self.reasons)})"
+
+
+def bifurcation_curves(
+    system: Flow, plane: Mapping[str, tuple[float, float]], *, integrator: Integrator | None = None
+) -> list[BifurcationCurve]:
+    """The curves in two parameters on which the model's equilibria have a fold or a Hopf point.
+
+    Equilibria are continued along five lines across the plane in each direction, and every fold and Hopf point on
+    them is continued in both parameters. A curve that meets none of those lines is missed. It runs on the host.
+
+    Args:
+        system: A model with a start: a full one, or a frozen subsystem.
+        plane: The range of each of the two parameters, as in `{"b": (-0.1, 0.3), "h": (0.9, 1.1)}`.
+        integrator: Settings for the simulation that finds the states' sizes.
+    """
+    require_concrete_flow(system, "bifurcation_curves")
+    names, bounds = checked_plane(system, plane)
+    states = trajectory(system, None, None, integrator)[1]
+    ranges, units = extents(system, states), np.ptp(bounds, axis=1)
+    scale, box = np.ptp(ranges, axis=1), bounds / units[:, None]
+    family = Family.of(system, names, scale, units)
+    curves: dict[str, list[Traced]] = {"fold": [], "hopf": []}
+    guesses = (
+        np.vstack([states[-1], ranges[:, 0] + scale * np.random.default_rng(0).random((_GUESSES, len(scale)))]) / scale
+    )
+
+    def margin(point: Point) -> float:
+        return float(min(np.min(point.u[-2:] - box[:, 0]), np.min(box[:, 1] - point.u[-2:])))
+
+    for along in (0, 1):
+        for level in box[1 - along, 0] + np.linspace(0.01, 0.99, _LINES):
+            line = Family.of(
+                system.replace(**{names[1 - along]: level * units[1 - along]}),
+                names[along : along + 1],
+                scale,
+                units[[along]],
+            )
+            # Wider than the plane, since branches are often joined by folds outside it.
+            window = Window(
+                box[along, 0] - 2, box[along, 1] + 2, np.append(ranges.mean(axis=1) / scale, box[along].mean())
+            )
+            starts = np.column_stack([guesses, box[along, 1] - np.arange(len(guesses)) / len(guesses)])
+            for branch in equilibrium_branches(line, starts, window):
+                for kind, index in branch.events:
+                    u = np.insert(branch.points[index].u, len(scale) + 1 - along, level)
+                    try:
+                        start = corrected(Equilibria(family, kind), u, np.eye(len(u))[len(scale) + 1 - along])
+                    except StallError:
+                        continue  # the curve touches this line, and crosses one in the other direction
+                    if margin(start) > 0 and not any(passes(curve, start) for curve in curves[kind]):
+                        curves[kind].append(_curve(start, kind, margin))
+    found = []
+    for kind, parts in curves.items():
+        for curve in parts:
+            u = np.array([point.u for point in curve.points])
+            found.append(BifurcationCurve(kind, u[:, -2:] * units, u[:, :-2] * scale, curve.reasons, names, system))
+    return frozen(found)
+
+
+def _curve(start: Point, kind: str, margin: Test) -> Traced:
+    limits = {"it leaves the plane": margin} | ({"its frequency vanishes": squared_frequency} if kind == "hopf" else {})
+    return traced(
+        start,
+        limits=limits,
+        stop=lambda points, _: CLOSED if closes([point.u for point in points]) else None,
+        longest=lambda point: min(0.2, _STEP / (np.linalg.norm(point.tangent[-2:]) + 1e-9)),
+    )

@@ -1,0 +1,175 @@
+"""`dissect`."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..continuation import periodic
+from ..continuation.arclength import Point
+from ..continuation.equilibria import hopf_mode, lyapunov_coefficient
+from ..continuation.family import require_concrete_flow
+from ..systems.angles import TURN
+from ..systems.arguments import finite_array, frozen, positive_number, require_known
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from ..systems.regions import checked_range
+from ..systems.stimuli import Stimulus
+from .families import HOMOCLINIC, SNIC, cycle_families, fold_of, saddle_of
+from .frame import Frame
+from .manifolds import NoSaddleError, stable_manifold
+from .parts import Bifurcation, CycleFamily, Equilibrium, EquilibriumBranch
+from .scene import extents, trajectory
+from .steady import Traced, Window, equilibrium_branches
+
+# How far the default range reaches beyond the trajectory's, in widths of that.
+_REACH = 6.0
+_GUESSES = 24
+
+
+class Dissection(eqx.Module):
+    """The result of `dissect`. All states are those of the full model.
+
+    Attributes:
+        bifurcations: Those of the fast subsystem, by rising value of the slow state.
+        branches: Its `EquilibriumBranch`es.
+        cycles: Its `CycleFamily`s.
+        equilibria: Each `Equilibrium` of the full model that lies on a branch.
+        times, trajectory: The full model's trajectory.
+        slow, within: The slow state, and the range that was searched.
+        fast: The fast subsystem, with any further slow states frozen at their means on the trajectory.
+        system: The model.
+    """
+
+    bifurcations: list[Bifurcation]
+    branches: list[EquilibriumBranch]
+    cycles: list[CycleFamily]
+    equilibria: list[Equilibrium]
+    times: np.ndarray
+    trajectory: np.ndarray
+    slow: str = eqx.field(static=True)
+    within: tuple[float, float]
+    fast: Flow
+    system: Flow
+
+    def stable_manifolds(self, values: Any, length: float = 4.0) -> list[np.ndarray]:
+        """The `stable_manifold` of each saddle of the fast subsystem at these values of the slow state.
+
+        Saddles with more than one stable direction are passed over. Each curve has shape `(points, n)`.
+        """
+        index, free = self.system.states.index(self.slow), np.isin(self.system.states, self.fast.states)
+        scale, curves = np.ptp(extents(self.system, self.trajectory), axis=1)[free], []
+        for value in finite_array("values", values).ravel():
+            for branch in self.branches:
+                slow, saddle = branch.states[:, index], np.sum(branch.eigenvalues.real < 0, axis=1) == 1
+                for at in np.flatnonzero(((slow[:-1] <= value) != (slow[1:] <= value)) & (saddle[:-1] | saddle[1:])):
+                    share = (value - slow[at]) / (slow[at + 1] - slow[at])
+                    guess = (1 - share) * branch.states[at] + share * branch.states[at + 1]
+                    fast = self.fast.replace(**{self.slow: value})
+                    with contextlib.suppress(NoSaddleError):
+                        part = stable_manifold(fast, guess[free], length, scale=scale)
+                        curves.append(np.tile(guess, (len(part), 1)))
+                        curves[-1][:, free] = part
+        return curves
+
+    def __repr__(self) -> str:
+        found = ", ".join(f"{item.kind} {item.value:.6g}" for item in self.bifurcations)
+        return f"Dissection(in {self.slow}: {found or 'no bifurcations'})"
+
+
+def dissect(
+    system: Flow,
+    stimulus: Stimulus | Sequence[Stimulus] | None = None,
+    t1: float | None = None,
+    *,
+    slow: str | None = None,
+    within: tuple[float, float] | None = None,
+    integrator: Integrator | None = None,
+) -> Dissection:
+    """The fast subsystem's equilibria, cycles and bifurcations against a slow state, and the trajectory over them.
+
+    Branches are continued from equilibria near the trajectory, from Hopf points, and from cycles that the
+    trajectory's spikes settle on. One that touches none of these is missed. It runs on the host, and warns if a
+    continuation stalls.
+
+    Args:
+        system: A model with a start.
+        stimulus: With one, the trajectory is the response from rest; without, the later half of a free run.
+        t1: The trajectory's end. A free run takes 32,768 steps by default.
+        slow: The slow state. By default the model's first.
+        within: Its range. By default the trajectory's, and six times as much on each side, but not far past 0
+            for a state that keeps its sign.
+        integrator: Settings for the simulations.
+    """
+    require_concrete_flow(system, "dissect")
+    if slow is None and not system.slow:
+        raise ValueError("slow is needed, since the model names no slow state")
+    require_known("slow", [slow := slow or system.slow[0]], system.states, "state")
+    within = None if within is None else checked_range("within", within)
+    times, states = trajectory(system, stimulus, None if t1 is None else positive_number("t1", t1), integrator)
+    frame = Frame(system, slow, times, states)
+    within = within or _default_range(*frame.ranges[frame.index].tolist())
+    unit = float(frame.family.units[0])
+    window = Window(within[0] / unit, within[1] / unit, frame.scaled(frame.ranges.mean(axis=1)))
+
+    guesses = frame.scaled(frame.spread(_GUESSES))
+    guesses[:, -1] = np.clip(guesses[:, -1], *(np.array(window[:2]) @ [[0.99, 0.01], [0.01, 0.99]]))
+    branches = equilibrium_branches(frame.family, guesses, window, {"rest": frame.slow_rate})
+    hopfs, folds, rests = (_events(branches, kind) for kind in ("hopf", "fold", "rest"))
+    families = (
+        cycle_families(hopfs, folds, frame.seeds(window, integrator), window) if len(frame.fast.states) > 1 else []
+    )
+    for reason in {
+        reason for part in (*branches, *families) for reason in part.reasons if reason.startswith("stalled")
+    }:
+        warnings.warn(f"a branch ends early, so bifurcations beyond it are missing ({reason})", stacklevel=2)
+
+    found = [Bifurcation("fold", *frame.placed(point.u), np.nan) for point in folds]
+    found += [
+        Bifurcation("hopf", *frame.placed(point.u), TURN / hopf_mode(point)[0], _criticality(point)) for point in hopfs
+    ]
+    found += _of_cycles(frame, families, folds)
+    dissection = Dissection(
+        bifurcations=sorted(found, key=lambda item: item.value),
+        branches=[frame.branch(branch) for branch in branches],
+        cycles=[frame.cycles(family) for family in families if family.points],
+        equilibria=[item for point in rests if (item := frame.equilibrium(point)) is not None],
+        times=times,
+        trajectory=states,
+        slow=slow,
+        within=within,
+        fast=frame.fast,
+        system=system,
+    )
+    return frozen(dissection)
+
+
+def _default_range(low: float, high: float) -> tuple[float, float]:
+    """A state that keeps its sign may be a concentration, and the model meaningless far beyond 0."""
+    width = high - low
+    lowest, highest = low - _REACH * width, high + _REACH * width
+    return max(lowest, -width / 2) if low >= 0 else lowest, min(highest, width / 2) if high <= 0 else highest
+
+
+def _events(parts: list[Traced], kind: str) -> list[Point]:
+    return [part.points[index] for part in parts for name, index in part.events if name == kind]
+
+
+def _criticality(hopf: Point) -> str:
+    coefficient = lyapunov_coefficient(hopf)
+    return "subcritical" if coefficient > 1e-7 else "supercritical" if coefficient < -1e-7 else "degenerate"
+
+
+def _of_cycles(frame: Frame, families: list[Traced], folds: list[Point]) -> Iterator[Bifurcation]:
+    for point in _events(families, "cycle fold"):
+        place = np.append(point.equations.end(point.u), point.u[-1])
+        yield Bifurcation("cycle fold", *frame.placed(place), periodic.period(point))
+    for family in families:
+        for reason, end in zip(family.reasons, (0, -1), strict=True):
+            if reason == HOMOCLINIC and (saddle := saddle_of(family.points[end])):
+                yield Bifurcation("homoclinic", *frame.placed(saddle.u), np.inf)
+            if reason == SNIC and (fold := fold_of(family.points[end], folds)):
+                yield Bifurcation("snic", *frame.placed(fold.u), np.inf)

@@ -1,0 +1,112 @@
+"""Between the full model's states and the scaled unknowns of its fast subsystem."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.optimize
+
+from ..continuation import periodic
+from ..continuation.arclength import Point, StallError
+from ..continuation.equilibria import eigenvalues
+from ..continuation.family import Family
+from ..continuation.piecewise import subdivided
+from ..cycles.dynamics import Dynamics
+from ..cycles.search import find_orbit
+from ..errors import NoCycleError
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator, overlay
+from .parts import CycleFamily, Equilibrium, EquilibriumBranch
+from .scene import extents
+from .steady import Traced, Window
+
+_SEEDS, _SEED_STEPS, _PLACES = 4, 16384, 200
+
+
+class Frame:
+    def __init__(self, system: Flow, slow: str, times: np.ndarray, states: np.ndarray) -> None:
+        self.states, self.slow, self.index = states, slow, system.states.index(slow)
+        self.ranges, self.full = extents(system, states), Dynamics(system)
+        self.means = np.trapezoid(states, times, axis=0) / np.ptp(times)
+        self.fast = system.freeze(**{name: self.means[system.states.index(name)] for name in {slow, *system.slow}})
+        self.free = np.flatnonzero(np.isin(system.states, self.fast.states))
+        self.widths = np.ptp(self.ranges, axis=1)
+        self.family = Family.of(self.fast, (slow,), self.widths[self.free], self.widths[[self.index]])
+        self._kept = np.append(self.free, self.index)
+
+    def scaled(self, states: np.ndarray) -> np.ndarray:
+        return states[..., self._kept] / self.widths[self._kept]
+
+    def unscaled(self, u: np.ndarray) -> np.ndarray:
+        states = np.broadcast_to(self.means, (*u.shape[:-1], len(self.means))).copy()
+        states[..., self._kept] = u * self.widths[self._kept]
+        return states
+
+    def placed(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        state = self.unscaled(u)
+        return float(state[self.index]), state
+
+    def spread(self, count: int) -> np.ndarray:
+        """States along the trajectory, and across the box round it."""
+        box = self.ranges[:, 0] + self.widths * np.random.default_rng(0).random((count // 2, len(self.widths)))
+        return np.concatenate([self.states[np.linspace(0, len(self.states) - 1, count // 2).astype(int)], box])
+
+    def slow_rate(self, point: Point) -> float:
+        return float(self.full.rates(self.unscaled(point.u))[self.index])
+
+    def seeds(
+        self, window: Window, integrator: Integrator | None
+    ) -> Iterator[tuple[float, Callable[[], Point | None]]]:
+        """Values of the slow state at which the trajectory is fast, each with a way to a cycle there."""
+        places = self.scaled(self.states)
+        speeds = np.linalg.norm(self.full.rates(self.states)[:, self.free] / self.widths[self.free], axis=1)
+        places = places[
+            (speeds > 0.3 * speeds.max())
+            & (speeds > 1e-9)
+            & (window.low < places[:, -1])
+            & (places[:, -1] < window.high)
+        ]
+        order = np.argsort(places[:, -1])
+        for place in places[order[(len(order) * (np.arange(_SEEDS) + 0.5) / _SEEDS).astype(int)]] if len(order) else ():
+            yield place[-1], functools.partial(self._cycle_from, self.unscaled(place), integrator)
+
+    def branch(self, branch: Traced) -> EquilibriumBranch:
+        states = self.unscaled(np.array([point.u for point in branch.points]))
+        return EquilibriumBranch(states, _by_real_part(np.array(list(map(eigenvalues, branch.points)))), branch.reasons)
+
+    def cycles(self, family: Traced) -> CycleFamily:
+        def states(point: Point, places: int | None) -> np.ndarray:
+            curve = point.equations.curve(point.u)
+            times = subdivided(curve.breaks, np.full(len(curve.coefficients), 200))
+            times = times[np.linspace(0, len(times) - 1, places or len(times)).round().astype(int)]
+            return self.unscaled(np.column_stack([curve(times), np.full(len(times), point.u[-1])]))
+
+        orbits = np.array([states(point, _PLACES) for point in family.points])
+        lowest, highest = np.stack(
+            [np.quantile(states(point, None), [0, 1], axis=0) for point in family.points], axis=1
+        )
+        periods = np.array(list(map(periodic.period, family.points)))
+        exponents = np.array(list(map(periodic.log_multiplier, family.points))) / periods
+        return CycleFamily(orbits, lowest, highest, periods, exponents, family.reasons)
+
+    def equilibrium(self, point: Point) -> Equilibrium | None:
+        """With further slow states, the full model's may lie some way from the branch."""
+        root = scipy.optimize.root(self.full.linearise, self.unscaled(point.u), jac=True, tol=1e-13).x
+        rates, jacobian = self.full.linearise(root)
+        if not np.all(np.abs(rates) <= 1e-9 * np.abs(jacobian) @ self.widths):
+            return None
+        return Equilibrium(root, _by_real_part(np.linalg.eigvals(jacobian)))
+
+    def _cycle_from(self, state: np.ndarray, integrator: Integrator | None) -> Point | None:
+        fast = self.fast.replace(**{self.slow: state[self.index]})
+        settings = overlay(overlay(Integrator(max_steps=_SEED_STEPS), fast.integrator), integrator)
+        try:
+            orbit, _ = find_orbit(Dynamics(fast), state[self.free], settings)
+            curve = orbit.curve.scaled(orbit.scale / self.family.scale)
+            return periodic.from_loop(self.family, curve, orbit.period, self.scaled(state)[-1])
+        except (NoCycleError, StallError):
+            return None
+
+
+def _by_real_part(values: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(values.astype(complex), np.argsort(-values.real, axis=-1), axis=-1)

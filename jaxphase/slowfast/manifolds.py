@@ -1,0 +1,97 @@
+"""`stable_manifold`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.interpolate
+import scipy.optimize
+
+from ..continuation.piecewise import subdivided
+from ..cycles.dynamics import Dynamics
+from ..ensemble.inputs import plain_settings, plain_stepper
+from ..ensemble.recording import BLOCK, record
+from ..systems.arguments import finite_array, positive_number, require_type
+from ..systems.flow import Flow
+from ..systems.functions import Keyed
+from ..systems.integrator import Integrator
+from ..systems.system import evaluate
+
+_OFFSET, _SPACING, _MOST_BLOCKS = 1e-6, 0.005, 32
+
+
+class NoSaddleError(ValueError):
+    """The state isn't near an equilibrium with exactly one stable direction."""
+
+
+def stable_manifold(
+    system: Flow, saddle: Any, length: float = 4.0, *, scale: Any = 1.0, integrator: Integrator | None = None
+) -> np.ndarray:
+    """The curve of the states that run into a saddle with one stable direction, by integrating backwards from it.
+
+    Args:
+        system: The model.
+        saddle: A state at or near the saddle.
+        length: How far to follow each side. One that ends on a source, or runs off, is shorter.
+        scale: The unit of length, for all states or for each.
+        integrator: Numerical settings, as for `solve`.
+
+    Returns:
+        States of shape `(points, n)`, from the end of one side through the saddle to that of the other.
+    """
+    require_type("system", system, Flow)
+    guess, length, scale = (
+        finite_array("saddle", saddle),
+        positive_number("length", length),
+        finite_array("scale", scale),
+    )
+    if guess.shape != (len(system.states),) or scale.shape not in ((), guess.shape) or np.any(scale <= 0):
+        raise ValueError(
+            f"saddle must be one state of {', '.join(system.states)}, and scale positive for all or for each"
+        )
+    dynamics = Dynamics(system)
+    root = scipy.optimize.root(dynamics.linearise, guess, jac=True, tol=1e-13).x
+    rates, jacobian = dynamics.linearise(root)
+    if not np.all(np.abs(rates) <= 1e-9 * np.abs(jacobian) @ (np.abs(root) + scale)):
+        raise NoSaddleError(f"saddle: no equilibrium was found near {dynamics.describe(guess)}")
+    values, vectors = np.linalg.eig(jacobian)
+    if (stable := np.sum(values.real < 0)) != 1:
+        raise NoSaddleError(f"saddle must have one stable direction, but {dynamics.describe(root)} has {stable}")
+    direction = vectors[:, values.real.argmin()].real
+    offset = _OFFSET * direction / np.linalg.norm(direction / scale)
+    first, second = (_side(system, dynamics, root + sign * offset, length, scale, integrator) for sign in (-1, 1))
+    return np.concatenate([first[::-1], root[None], second])
+
+
+def _side(
+    system: Flow, dynamics: Dynamics, y: np.ndarray, length: float, scale: np.ndarray, integrator: Integrator | None
+) -> np.ndarray:
+    backwards = Keyed(_Backwards(dynamics.field), (_Backwards, dynamics.field.key))
+    stepper, parts = plain_stepper(system, plain_settings(system, integrator, 0)), [y[None]]
+    for _ in range(_MOST_BLOCKS):
+        path = record(backwards, dynamics.params, stepper, parts[-1][-1], attempts=BLOCK, until=1e100)
+        chords = np.linalg.norm(np.diff(path.y, axis=0) / scale, axis=1)
+        steps = min(int(np.searchsorted(np.cumsum(chords), length)) + 1, len(chords))
+        if not steps:
+            break
+        times, states = path.t[: steps + 1], path.y[: steps + 1]
+        spline = scipy.interpolate.CubicHermiteSpline(times, states, -dynamics.rates(states))
+        dense = spline(subdivided(times, np.clip(np.ceil(chords[:steps] / _SPACING), 1, 1000).astype(int)))
+        covered = np.cumsum(np.linalg.norm(np.diff(dense, axis=0) / scale, axis=1))
+        parts.append(dense[1:][covered <= length])
+        length -= covered[-1]
+        if length <= 0 or path.stalled or np.linalg.norm(np.ptp(states[-100:], axis=0) / scale) < _OFFSET:
+            break
+    states = np.concatenate(parts)
+    # Near an equilibrium the steps crowd together.
+    marks = np.cumsum(np.linalg.norm(np.diff(states, axis=0, prepend=states[:1]) / scale, axis=1)) // (_SPACING / 2)
+    return states[np.append(np.diff(marks) > 0, True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Backwards:
+    field: Keyed
+
+    def __call__(self, t: Any, y: Any, params: dict) -> Any:
+        return -evaluate(self.field, jnp.zeros_like(t), y, params)

@@ -1,0 +1,12 @@
+"""Transient bursts: how many spikes a stimulus evokes from rest, and where in parameter space one is added.
+
+The methods are those of Osinga and Tsaneva-Atanasova, "Geometric analysis of transient bursts".
+"""
+
+from .counts import spike_count
+from .curves import onset_curve
+from .onsets import onset
+from .responses import response, response_norm
+from .rest import rest_state
+
+__all__ = ["onset", "onset_curve", "response", "response_norm", "rest_state", "spike_count"]

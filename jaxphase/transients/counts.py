@@ -1,0 +1,66 @@
+"""`spike_count`."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..ensemble.forcing import as_forcing
+from ..ensemble.inputs import end_time, plain_run
+from ..ensemble.status import OK, tally
+from ..spiking.peaks import PeakDetector
+from ..spiking.trains import Spikes, detect_all, spike_threshold
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Stimulus
+from .rest import rest_state
+
+
+class SpikeCount(Spikes):
+    """The result of `spike_count`: `Spikes` whose `times` are those of the peaks."""
+
+    @property
+    def t_off(self) -> np.ndarray:
+        """The time from the end of the stimulus to the last peak; NaN if there is none."""
+        ends = [part.edges.max(axis=-1) for part in as_forcing(self.stimulus, self.system.states)]
+        last = np.fmax.reduce(np.asarray(self.times), axis=-1, initial=np.nan)
+        return np.where(self.ok, last, np.nan) - functools.reduce(np.maximum, ends, 0.0)
+
+    def __repr__(self) -> str:
+        shown = f"{float(self.count):g}" if not np.ndim(self.count) else np.shape(self.count)
+        return f"SpikeCount(count {shown}: {tally(self.status)})"
+
+
+def spike_count(
+    system: Flow,
+    stimulus: Stimulus | Sequence[Stimulus],
+    t1: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    threshold: tuple[str, float] | None = None,
+    integrator: Integrator | None = None,
+) -> SpikeCount:
+    """The spikes that a stimulus evokes from rest by the time `t1`, over any batch of parameters and stimuli.
+
+    A spike is a local maximum above the threshold. Crossings of it would miss the spikes of a burst that rides
+    on a plateau. Each point starts from its own `rest_state`, and is flagged if it has none, or as `BAD_INPUT` if
+    that lies above the threshold.
+
+    Args:
+        system: A model with a start.
+        stimulus, t1, params, integrator: As for `solve`.
+        threshold: `(state, level)`. By default the model's `spike_threshold`.
+    """
+    rest = rest_state(system, params, integrator=integrator)
+    threshold, end = spike_threshold(system, threshold), end_time(system, t1)[..., None]
+    # The ripples of a state that rests above the threshold are no spikes, and never end.
+    above = rest.y[..., system.states.index(threshold[0]), None] > threshold[1]
+    inputs, stepper, record = plain_run(
+        system, np.where(above, np.nan, rest.y), end, params, stimulus, None, None, integrator
+    )
+    outputs = detect_all(system, inputs, stepper, threshold, PeakDetector)
+    status = np.where(rest.status == OK, outputs["status"], rest.status)
+    times, count, status = jax.device_put((outputs["times"], outputs["count"], status))
+    return SpikeCount(times, count, status, threshold=threshold, **record)

@@ -1,0 +1,115 @@
+"""The boundary value problem of a response from rest, through a pulse, to an extremum (the paper's section 2.1)."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.interpolate
+
+from ..continuation.arclength import Point, corrected, settled
+from ..continuation.collocation import NODES_WITH_START
+from ..continuation.family import Family
+from ..continuation.piecewise import places
+from ..continuation.segments import Conditions, Segment
+from ..ensemble.inputs import plain_settings, plain_stepper, swept_params
+from ..ensemble.recording import record
+from ..systems.flow import Flow
+from ..systems.functions import Keyed
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Pulse
+from ..systems.system import evaluate, pinned_field
+
+# No model's parameter can have an empty name.
+_DRIVE = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Response(Segment):
+    """The pulse's segment is the fixed part of the mesh.
+
+    With two free parameters, `held` adds the condition that a linear function of the end and of them is constant.
+    """
+
+    family: Family
+    drive: np.ndarray
+    spiking: int
+    slow: int
+    held: tuple[np.ndarray, float] | None = None
+
+    def rates(self, stages: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rates, by_state, by_free = self.family.linearise(stages, free)
+        rates[: self.fixed] += self.drive
+        return rates, by_state, by_free
+
+    def conditions(self, start: np.ndarray, end: np.ndarray, free: np.ndarray) -> Conditions:
+        (at_rest, at_end), by_state, by_free = self.family.linearise(np.array([start, end]), free)
+        n, index = self.states, self.spiking
+        rows = np.zeros((n + self.free, 1 + 2 * n + self.free))
+        rows[:n] = np.column_stack([at_rest, by_state[0], np.zeros((n, n)), by_free[0]])
+        rows[n] = np.concatenate([[at_end[index]], np.zeros(n), by_state[1, index], by_free[1, index]])
+        if self.held is not None:
+            weights, value = self.held
+            rows[-1] = np.concatenate([[weights @ np.append(end, free) - value], np.zeros(n), weights])
+        return Conditions(rows[:, 0], *np.split(rows[:, 1:], [n, 2 * n], axis=1))
+
+
+def t_off(point: Point) -> float:
+    return float(point.equations.lengths(point.u)[point.equations.fixed :].sum())
+
+
+def slow_fold_test(point: Point) -> float:
+    return float(point.equations.end(point.tangent)[point.equations.slow])
+
+
+def free_values(point: Point) -> np.ndarray:
+    return point.u[-point.equations.free :] * point.equations.family.units
+
+
+def end_state(point: Point) -> np.ndarray:
+    return point.equations.end(point.u) * point.equations.family.scale
+
+
+def seeded(
+    system: Flow,
+    pulse: Pulse,
+    rest: np.ndarray,
+    t_off: float,
+    vary: str,
+    unit: float,
+    indices: tuple[int, int],
+    integrator: Integrator | None,
+) -> Point:
+    """From a simulation up to a peak, with the tangent towards a later one. `indices` are spiking and slow."""
+    field, stepper = pinned_field(system), plain_stepper(system, plain_settings(system, integrator, 0))
+    driven, drive = (
+        Keyed(_Driven(field), (_Driven, field.key)),
+        pulse.amplitude * (np.array(system.states) == pulse.state),
+    )
+    paths, y = [], rest
+    for push, duration in ((drive, float(pulse.duration)), (0 * drive, t_off)):
+        paths.append(record(driven, swept_params(system) | {_DRIVE: push}, stepper, y, attempts=2**20, until=duration))
+        y = paths[-1].y[-1]
+    ranges = np.ptp(np.concatenate([path.y for path in paths]), axis=0)
+    family = Family.of(system, (vary,), np.where(ranges > 0, ranges, 1.0), [unit])
+    free, values, durations = np.array([system.params[vary] / unit]), [], []
+    for path, push in zip(paths, (drive, 0 * drive), strict=True):
+        y = path.y / family.scale
+        spline = scipy.interpolate.CubicHermiteSpline(path.t, y, family.linearise(y, free)[0] + push / family.scale)
+        breaks = np.append(path.t[:-1:2], path.t[-1])
+        values.append(spline(places(breaks, NODES_WITH_START)))
+        durations.append(np.diff(breaks))
+    give = np.concatenate([np.zeros_like(durations[0]), np.ones_like(durations[1])])
+    equations = Response(
+        np.concatenate(durations), give, len(durations[0]), len(rest), 1, family, drive / family.scale, *indices
+    )
+    u = equations.packed(np.concatenate(values), free)
+    # Near an onset the peak's time is a better coordinate than the parameter.
+    return settled(corrected(equations, u, np.eye(1, len(u), len(u) - 2)[0]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Driven:
+    field: Keyed
+
+    def __call__(self, t: Any, y: Any, params: dict) -> Any:
+        return evaluate(self.field, t, y, {name: params[name] for name in params if name != _DRIVE}) + params[_DRIVE]

@@ -1,0 +1,68 @@
+"""`response` and `response_norm`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..continuation.piecewise import places
+from ..ensemble.solving import Solution, solve
+from ..ensemble.status import OK
+from ..systems.arguments import positive_number, require_known, require_type
+from ..systems.flow import Flow
+from ..systems.integrator import Integrator
+from ..systems.stimuli import Pulse, Stimulus
+from .rest import rest_state
+
+_SAMPLES, _PANELS = 2000, 255
+
+
+def response(
+    system: Flow,
+    stimulus: Stimulus | Sequence[Stimulus],
+    t1: float,
+    params: Mapping[str, Any] | None = None,
+    *,
+    ts: Any = None,
+    integrator: Integrator | None = None,
+) -> Solution:
+    """`solve` from each point's `rest_state`, at the times `ts` or else at 2000 even ones."""
+    rest = rest_state(system, params, integrator=integrator)
+    ts = np.linspace(0, positive_number("t1", t1), _SAMPLES) if ts is None else ts
+    solution = solve(system, rest.y, t1, ts, params, stimulus, integrator=integrator)
+    status = np.where(rest.status == OK, solution.status, rest.status)
+    return eqx.tree_at(lambda solution: solution.status, solution, jax.device_put(status))
+
+
+def response_norm(
+    system: Flow,
+    pulse: Pulse,
+    t1: float,
+    params: Mapping[str, Any] | None = None,
+    *,
+    integrator: Integrator | None = None,
+) -> np.ndarray:
+    """The norm of the paper's Figure 4, which peaks where a spike is added; NaN where `response` fails.
+
+    The response during the pulse and that from its end to `t1` are each rescaled to a unit of time. The norm is
+    the mean length of the two states taken as one vector, by Gauss's rule on 2040 points.
+    """
+    require_single_pulse(system, pulse)
+    off = pulse.start + pulse.duration
+    if positive_number("t1", t1) <= off:
+        raise ValueError(f"t1 must come after the pulse ends at {off:g}, got {t1:g}")
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    s = places(np.linspace(0, 1, _PANELS + 1), (nodes + 1) / 2).ravel()
+    ts = np.concatenate([pulse.start + pulse.duration * s, off + (t1 - off) * s])
+    squares = np.sum(np.asarray(response(system, pulse, t1, params, ts=ts, integrator=integrator).ys) ** 2, axis=-1)
+    return np.sqrt(squares[..., : len(s)] + squares[..., len(s) :]) @ np.tile(weights, _PANELS) / (2 * _PANELS)
+
+
+def require_single_pulse(system: Flow, pulse: Any) -> None:
+    require_type("system", system, Flow)
+    require_type("pulse", pulse, Pulse)
+    require_known("pulse", [pulse.state], system.states, "state")
+    if pulse.amplitude.ndim or pulse.start.ndim or pulse.duration.ndim or not pulse.duration > 0:
+        raise ValueError("pulse must be one pulse with a positive duration, not a batch of them")

@@ -1,0 +1,1 @@
+"""Figures of Osinga and Tsaneva-Atanasova, "Geometric analysis of transient bursts"."""
