@@ -14,6 +14,7 @@ REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 
 KICK_REFERENCE = json.loads((Path(__file__).parent / "kicks" / "reference.json").read_text())
 BAUTIN = jp.models.bautin_burster()
+POLYNOMIAL, PULSE = jp.models.polynomial_burster(), jp.Pulse("x", 0.02, 0, 15)
 
 REFERENCE_MODELS = {
     "van_der_pol": jp.models.van_der_pol,
@@ -90,6 +91,11 @@ def hindmarsh_rose_rates(t, state):
     """Written out again for SciPy, so that it shares nothing with the package."""
     V, n, h = state
     return [n - V**3 + 3 * V**2 - h + 2, 1 - 5 * V**2 - n, 0.001 * (4 * (V + 1.6) - h)]
+
+
+def polynomial_rates(state, b, drive=0.0):
+    x, y, z = state
+    return [-1.1 * x**3 + 2 * x**2 - y - b * z + drive, x**2 - y, 0.01 * (0.2 * x + 0.01 - 0.2 * z)]
 
 
 def scipy_solve(rates, y0, t1, **options):

@@ -98,16 +98,18 @@ def stepped(point: Point, length: float) -> Point:
 
 def advanced(point: Point, length: float) -> tuple[Point, float, float]:
     """The next point, the length of the step to it, and the length to try after it."""
+    growth = 1.5
     while True:
         try:
             new = stepped(point, length)
             turn = point.equations.weights @ (point.tangent * new.tangent)
             if turn >= _SHARPEST_TURN and point.equations.is_resolved(new.u):
-                return new, length, length * (1.5 if turn > _GENTLE_TURN else 0.8)
+                return new, length, length * (growth if turn > _GENTLE_TURN else 0.8)
             obstacle = "the branch turns too sharply"
         except StallError as error:
             obstacle = str(error)
-        if (length := length / 2) < _SHORTEST_STEP:
+        length, growth = length / 2, 1.1
+        if length < _SHORTEST_STEP:
             raise StallError(obstacle)
 
 

@@ -46,10 +46,9 @@ class Periodic(Segment):
             anchor=values[first, 0],
             normal=rates[first] / speeds[first],
         )
+        moves, stretches = (np.roll(part, -first, axis=0) for part in (self.values(tangent), self.stretches(tangent)))
         u = turned.packed(np.roll(values, -first, axis=0), u[-1:])
-        return Segment.adapted(
-            turned, u, turned.packed(np.roll(self.values(tangent), -first, axis=0), tangent[-1:], tangent[-2])
-        )
+        return Segment.adapted(turned, u, turned.packed(moves, tangent[-1:], stretches))
 
 
 def from_hopf(hopf: Point) -> Point:

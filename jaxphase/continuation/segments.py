@@ -1,7 +1,8 @@
 """Boundary value problems for an orbit segment, by collocation on an adaptive mesh.
 
-The segment's duration is free. A change in it goes mostly to the intervals where the orbit is slowest, so spikes
-keep their place on the mesh while a slow passage grows, and continuation can take long steps.
+The segment's duration is free, and the mesh moves with the orbit: a tangent stretches each interval so that the
+states change least. Spikes then keep their place on the mesh while the times between them grow, and continuation can
+take long steps.
 """
 
 import abc
@@ -10,17 +11,20 @@ import functools
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
 from .arclength import Equations, StallError
-from .collocation import INTEGRATION, NODES_WITH_START, STAGES, solve_stages
+from .collocation import INTEGRATION, NODES, NODES_WITH_START, STAGES, WEIGHTS, solve_stages
 from .piecewise import Piecewise, interpolating, places
 
 # For the top Chebyshev term of an interval. Values at the breaks are far more accurate.
 _TOLERANCE, _MOST_EXCESS = 1e-7, 100.0
 # Over more e-folds than this, Radau's method would lose an unstable direction.
-_MOST_GROWTH = 5.0
+_MOST_GROWTH = 8.0
+# A stretch counts for less in the arclength than a move of the states.
+_STRETCH_WEIGHT = 0.25
 _FEWEST_INTERVALS, _MOST_INTERVALS = 6, 5000
 
 
@@ -35,10 +39,10 @@ class Conditions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Segment(Equations):
-    """The unknowns are the start, every stage, the stretch of time, and last the `free` parameters."""
+    """The unknowns are the start, every stage, each interval's logarithmic stretch, and the `free` parameters."""
 
     durations: np.ndarray  # of the intervals, at no stretch
-    give: np.ndarray  # each one's relative growth with the stretch
+    give: np.ndarray  # the pattern of stretches by which Newton's method may change the duration
     fixed: int  # the leading intervals, whose total duration is given
     states: int
     free: int
@@ -53,23 +57,29 @@ class Segment(Equations):
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        values = self.states * (1 + STAGES * len(self.durations))
-        stretch = self.durations @ self.give / self.durations.sum()
-        return np.concatenate([np.full(values, self.states / values), [stretch**2], np.ones(self.free)])
+        size, shares = self._size, (self.durations / self.durations.sum() + 1 / len(self.durations)) / 2
+        return np.concatenate([np.full(size, self.states / size), _STRETCH_WEIGHT * shares, np.ones(self.free)])
 
-    def packed(self, values: np.ndarray, free: np.ndarray, stretch: float = 0.0) -> np.ndarray:
+    @property
+    def _size(self) -> int:
+        return self.states * (1 + STAGES * len(self.durations))
+
+    def packed(self, values: np.ndarray, free: np.ndarray, stretches: np.ndarray | float = 0.0) -> np.ndarray:
         """From values of shape (intervals, 1 + STAGES, n)."""
-        return np.concatenate([values[0, 0], values[:, 1:].ravel(), [stretch], free])
+        return np.concatenate([values[0, 0], values[:, 1:].ravel(), stretches * np.ones(len(values)), free])
 
     def values(self, u: np.ndarray) -> np.ndarray:
-        stages = u[self.states : -1 - self.free].reshape(-1, STAGES, self.states)
+        stages = u[self.states : self._size].reshape(-1, STAGES, self.states)
         return np.concatenate([np.vstack([u[: self.states], stages[:-1, -1]])[:, None], stages], axis=1)
 
     def end(self, u: np.ndarray) -> np.ndarray:
-        return u[-1 - self.free - self.states : -1 - self.free]
+        return u[self._size - self.states : self._size]
+
+    def stretches(self, u: np.ndarray) -> np.ndarray:
+        return u[self._size : -self.free]
 
     def lengths(self, u: np.ndarray) -> np.ndarray:
-        return self.durations * np.exp(self.give * u[-1 - self.free])
+        return self.durations * np.exp(self.stretches(u))
 
     def curve(self, u: np.ndarray) -> Piecewise:
         """Over time."""
@@ -85,8 +95,9 @@ class Segment(Equations):
         local = solve_stages(
             lengths, by_state, np.concatenate([stretched[..., None], moved, defect[..., None]], axis=-1)
         )
-        along = np.einsum("jka,jkac->jc", row[n : -1 - self.free].reshape(defect.shape), local)
-        border = np.concatenate([along[:, :n].ravel(), np.zeros(n), along[:, n:-1].sum(axis=0) + row[-1 - self.free :]])
+        along = np.einsum("jka,jkac->jc", row[n : self._size].reshape(defect.shape), local)
+        by_scalars = along[:, n:-1].sum(axis=0) + np.append(self.stretches(row) @ self.give, row[-self.free :])
+        border = np.concatenate([along[:, :n].ravel(), np.zeros(n), by_scalars])
         border[:n] += row[:n]
         conditions = self.conditions(values[0, 0], values[-1, -1], free)
         right = np.zeros((len(border), 2))
@@ -97,7 +108,30 @@ class Segment(Equations):
         starts, scalars = solution[: -1 - self.free - n].reshape(-1, n, 2), solution[-1 - self.free :]
         changes = local[..., :n] @ starts[:, None] + local[..., n:-1] @ scalars
         changes[..., 0] += local[..., -1]
-        return tuple(np.concatenate([starts[0], changes.reshape(-1, 2), scalars]).T)
+        change, tangent = np.concatenate(
+            [starts[0], changes.reshape(-1, 2), np.outer(self.give, scalars[0]), scalars[1:]]
+        ).T
+        return change, self._without_sliding(tangent, rates, lengths)
+
+    def _without_sliding(self, tangent: np.ndarray, rates: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The shortest tangent that moves the orbit alike: each free break is shifted in time, by least squares."""
+        count, size = len(lengths), self._size
+        # How each stage and each stretch changes with the shift of its interval's two ends.
+        slides = rates[..., None] * np.column_stack([1 - NODES, NODES])[:, None]
+        pulls, pull_weights = np.outer(1 / lengths, [-1, 1]), self.stretches(self.weights)
+        products = self.weights[0] * np.einsum("jkae,jkaf->jef", slides, slides)
+        products += np.einsum("j,je,jf->jef", pull_weights, pulls, pulls)
+        forces = self.weights[0] * np.einsum("jkae,jka->je", slides, self.values(tangent)[:, 1:])
+        forces += (pull_weights * self.stretches(tangent))[:, None] * pulls
+        before, after = slice(self.fixed, count - 1), slice(self.fixed + 1, count)
+        bands = np.array([products[before, 0, 1], products[before, 1, 1] + products[after, 0, 0]])
+        shifts = np.zeros(count + 1)
+        shifts[after] = scipy.linalg.solveh_banded(bands, -forces[before, 1] - forces[after, 0], check_finite=False)
+        ends = np.column_stack([shifts[:-1], shifts[1:]])
+        moved = tangent.copy()
+        moved[self.states : size] += np.einsum("jkae,je->jka", slides, ends).ravel()
+        moved[size : -self.free] += np.sum(pulls * ends, axis=1)
+        return moved
 
     def is_resolved(self, u: np.ndarray) -> bool:
         return bool(self.curve(u).truncation().max() <= _MOST_EXCESS * _TOLERANCE)
@@ -108,15 +142,26 @@ class Segment(Equations):
         growth = np.linalg.eigvals(jacobians[:, STAGES // 2]).real.max(axis=1) * self.lengths(u) / _MOST_GROWTH
         needed = np.maximum((curve.truncation().max(axis=1) / _TOLERANCE) ** (1 / STAGES), growth)
         breaks, fixed = _equidistributed(curve.breaks, np.clip(1.1 * needed, 0.5, 8.0), self.fixed)
-        slowness = 1 / (np.linalg.norm(rates, axis=-1).mean(axis=1) + 1e-300)
-        give = np.interp((breaks[1:] + breaks[:-1]) / 2, (curve.breaks[1:] + curve.breaks[:-1]) / 2, slowness)
+        give = _slowness(curve.breaks, np.linalg.norm(rates, axis=-1) @ WEIGHTS, (breaks[1:] + breaks[:-1]) / 2)
         give[:fixed] = 0.0
         give = give / give.max()
         new = dataclasses.replace(self, durations=np.diff(breaks), give=give, fixed=fixed)
         nodes = places(breaks, NODES_WITH_START)
         direction = interpolating(curve.breaks, NODES_WITH_START, self.values(tangent))(nodes)
-        stretch = tangent[-1 - self.free] * (self.lengths(u) @ self.give) / (new.durations @ give)
-        return new, new.packed(curve(nodes), free), new.packed(direction, tangent[-self.free :], stretch)
+        delays = np.interp(breaks, curve.breaks, np.append(0, np.cumsum(self.lengths(u) * self.stretches(tangent))))
+        return (
+            new,
+            new.packed(curve(nodes), free),
+            new.packed(direction, tangent[-self.free :], np.diff(delays) / new.durations),
+        )
+
+
+def _slowness(breaks: np.ndarray, speeds: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Over a stretch of time, so that a trough between two spikes doesn't count as a slow passage."""
+    travelled = np.append(0, np.cumsum(speeds * np.diff(breaks)))
+    early, late = (np.clip(times + side * breaks[-1] / 16, 0, breaks[-1]) for side in (-1, 1))
+    distance = np.interp(late, breaks, travelled) - np.interp(early, breaks, travelled)
+    return (late - early) / (distance + 1e-12 * travelled[-1])
 
 
 def _equidistributed(breaks: np.ndarray, needed: np.ndarray, fixed: int) -> tuple[np.ndarray, int]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 from ..ensemble.compilation import call_on_host
@@ -38,6 +39,20 @@ class Dynamics:
 
     def follow(self, stepper: Stepper, y0: np.ndarray, **limits: Any) -> Path:
         return record(self.field, self.params, stepper, y0, **limits)
+
+    def equilibrium(self, guess: np.ndarray, magnitude: np.ndarray) -> np.ndarray | None:
+        """The one that a root finder reaches from `guess`, for states of the given sizes."""
+
+        def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rates, jacobian = self.linearise((x - 10) * magnitude)
+            return rates / magnitude, jacobian * magnitude / magnitude[:, None]
+
+        # Shifted, because the solver's tolerance is relative and equilibria often lie at the origin.
+        found = scipy.optimize.root(scaled, guess / magnitude + 10, jac=True, options={"xtol": 1e-13, "maxfev": 50})
+        rates, jacobian = scaled(found.x)
+        if not np.isfinite(jacobian).all() or not np.all(np.abs(rates) <= 1e-11 * np.abs(jacobian).sum(axis=1)):
+            return None
+        return (found.x - 10) * magnitude
 
     def describe(self, y: np.ndarray) -> str:
         return "(" + ", ".join(f"{name}={value:.6g}" for name, value in zip(self.states, y, strict=True)) + ")"

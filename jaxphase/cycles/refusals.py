@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 from jax.interpreters import partial_eval
 
 from ..ensemble.recording import Path
@@ -48,7 +47,7 @@ def refuse_if_resting(dynamics: Dynamics, path: Path, magnitude: np.ndarray, *, 
     late = path.y[len(path.y) // 2 :]
     tail = late[:: max(1, len(late) // 200)]
     still = np.all(np.ptp(tail, axis=0) <= 1e-8 * magnitude)
-    rest = _equilibrium(dynamics, tail.mean(axis=0), magnitude)
+    rest = dynamics.equilibrium(tail.mean(axis=0), magnitude)
     if rest is not None:
         jacobian = dynamics.linearise(rest)[1] * magnitude / magnitude[:, None]
         eigenvalues = np.linalg.eigvals(jacobian)
@@ -95,19 +94,6 @@ def refuse_as_aperiodic(dynamics: Dynamics, path: Path, steps: int, obstacle: st
         f"the trajectory hasn't repeated after {steps:,} steps, at t = {path.t[-1]:.6g} and "
         f"{dynamics.describe(path.y[-1])}. {hint}"
     )
-
-
-def _equilibrium(dynamics: Dynamics, guess: np.ndarray, magnitude: np.ndarray) -> np.ndarray | None:
-    def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rates, jacobian = dynamics.linearise((x - 10) * magnitude)
-        return rates / magnitude, jacobian * magnitude / magnitude[:, None]
-
-    # Shifted, because the solver's tolerance is relative and equilibria often lie at the origin.
-    found = scipy.optimize.root(scaled, guess / magnitude + 10, jac=True, options={"xtol": 1e-13, "maxfev": 50})
-    rates, jacobian = scaled(found.x)
-    if not np.isfinite(jacobian).all() or not np.all(np.abs(rates) <= 1e-11 * np.abs(jacobian).sum(axis=1)):
-        return None
-    return (found.x - 10) * magnitude
 
 
 def _decays_linearly(

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from ..slowfast.curves import BifurcationCurve
 from ..slowfast.dissection import Dissection
+from ..slowfast.parts import Bifurcation
 from ..systems.arguments import brief, require_known, require_type
 from ..systems.regions import checked_range
 from ..transients.curves import OnsetCurve
@@ -69,16 +70,26 @@ def dissection(
             draw(orbit, color=_CYCLES, linewidth=0.6, linestyle="-" if stable else ":", alpha=0.7)
     for curve in manifolds:
         draw(curve, color=_MANIFOLDS, linewidth=0.9)
-    draw(dissection.trajectory, **with_defaults({"color": _TRAJECTORY, "linewidth": 0.7, "label": "trajectory"}, style))
+    draw(
+        dissection.trajectory,
+        **with_defaults({"color": _TRAJECTORY, "linewidth": 0.7, "label": "trajectory", "zorder": 1}, style),
+    )
     dots = {"linestyle": "", "color": "black", "markersize": 6, "zorder": 5}
     for kind, marker in _MARKERS.items():
-        if states := [item.state for item in dissection.bifurcations if item.kind == kind]:
+        if states := [
+            place
+            for item in dissection.bifurcations
+            if item.kind == kind
+            for place in _marks(dissection, item, len(names))
+        ]:
             draw(np.array(states), marker=marker, label=kind.replace("hopf", "Hopf"), markerfacecolor="white", **dots)
     if dissection.equilibria:
         draw(np.array([item.state for item in dissection.equilibria]), marker="X", label="equilibrium", **dots)
     label_axes(axes, names)
     axes.set(**{f"{axis}lim": limits for axis, limits in zip("xyz", box, strict=False)})
-    axes.legend(fontsize="small", loc="upper right")
+    if len(names) == 3:
+        axes.locator_params(nbins=5)
+    axes.legend(fontsize="small", loc="upper left" if len(names) == 3 else "best")
     return axes
 
 
@@ -104,6 +115,15 @@ def curves(curves: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     if axes.get_legend_handles_labels()[1]:
         axes.legend(fontsize="small")
     return axes
+
+
+def _marks(dissection: Dissection, item: Bifurcation, dimension: int) -> list[np.ndarray]:
+    """In 2-D a cycle is drawn by its extremes, and so is its fold."""
+    if item.kind != "cycle fold" or dimension == 3:
+        return [item.state]
+    slow = dissection.system.states.index(dissection.slow)
+    extremes = np.vstack([part for family in dissection.cycles for part in (family.lowest, family.highest)])
+    return list(extremes[extremes[:, slow] == item.value])
 
 
 def _box(dissection: Dissection, columns: list[int], within: tuple[float, float] | None) -> np.ndarray:

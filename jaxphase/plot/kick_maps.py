@@ -122,6 +122,7 @@ def population(population: Population, show: str = "raster", *, ax: Axes | None 
         cell, burst = np.nonzero(~np.isnan(population.ends))
         axes.plot(population.ends[cell, burst] / period, cell, **dots)
         axes.set_ylabel("cell")
+        axes.yaxis.get_major_locator().set_params(integer=True)
     elif show == "phases":
         axes.plot((population.times / period).repeat(len(population.ends)), population.theta.ravel(), **dots)
         axes.set(ylim=(0, 1), ylabel="phase at the kick")

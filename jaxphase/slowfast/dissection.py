@@ -115,8 +115,10 @@ def dissect(
     unit = float(frame.family.units[0])
     window = Window(within[0] / unit, within[1] / unit, frame.scaled(frame.ranges.mean(axis=1)))
 
-    guesses = frame.scaled(frame.spread(_GUESSES))
-    guesses[:, -1] = np.clip(guesses[:, -1], *(np.array(window[:2]) @ [[0.99, 0.01], [0.01, 0.99]]))
+    # Each state is tried where it is, and somewhere else in the range.
+    guesses, levels = frame.scaled(frame.spread(_GUESSES)), np.linspace(window.low, window.high, _GUESSES + 2)[1:-1]
+    guesses = np.tile(guesses, (2, 1))
+    guesses[:, -1] = np.append(np.clip(guesses[:_GUESSES, -1], levels[0], levels[-1]), levels)
     branches = equilibrium_branches(frame.family, guesses, window, {"rest": frame.slow_rate})
     hopfs, folds, rests = (_events(branches, kind) for kind in ("hopf", "fold", "rest"))
     families = (
@@ -136,7 +138,7 @@ def dissect(
         bifurcations=sorted(found, key=lambda item: item.value),
         branches=[frame.branch(branch) for branch in branches],
         cycles=[frame.cycles(family) for family in families if family.points],
-        equilibria=[item for point in rests if (item := frame.equilibrium(point)) is not None],
+        equilibria=frame.equilibria(rests),
         times=times,
         trajectory=states,
         slow=slow,

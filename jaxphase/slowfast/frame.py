@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.optimize
 
 from ..continuation import periodic
 from ..continuation.arclength import Point, StallError
@@ -89,13 +88,14 @@ class Frame:
         exponents = np.array(list(map(periodic.log_multiplier, family.points))) / periods
         return CycleFamily(orbits, lowest, highest, periods, exponents, family.reasons)
 
-    def equilibrium(self, point: Point) -> Equilibrium | None:
+    def equilibria(self, points: list[Point]) -> list[Equilibrium]:
         """With further slow states, the full model's may lie some way from the branch."""
-        root = scipy.optimize.root(self.full.linearise, self.unscaled(point.u), jac=True, tol=1e-13).x
-        rates, jacobian = self.full.linearise(root)
-        if not np.all(np.abs(rates) <= 1e-9 * np.abs(jacobian) @ self.widths):
-            return None
-        return Equilibrium(root, _by_real_part(np.linalg.eigvals(jacobian)))
+        found: list[Equilibrium] = []
+        for point in points:
+            root = self.full.equilibrium(self.unscaled(point.u), self.widths)
+            if root is not None and all(np.abs((root - other.state) / self.widths).max() > 1e-6 for other in found):
+                found.append(Equilibrium(root, _by_real_part(np.linalg.eigvals(self.full.linearise(root)[1]))))
+        return found
 
     def _cycle_from(self, state: np.ndarray, integrator: Integrator | None) -> Point | None:
         fast = self.fast.replace(**{self.slow: state[self.index]})

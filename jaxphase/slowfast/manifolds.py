@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.interpolate
-import scipy.optimize
 
 from ..continuation.piecewise import subdivided
 from ..cycles.dynamics import Dynamics
@@ -51,11 +50,9 @@ def stable_manifold(
             f"saddle must be one state of {', '.join(system.states)}, and scale positive for all or for each"
         )
     dynamics = Dynamics(system)
-    root = scipy.optimize.root(dynamics.linearise, guess, jac=True, tol=1e-13).x
-    rates, jacobian = dynamics.linearise(root)
-    if not np.all(np.abs(rates) <= 1e-9 * np.abs(jacobian) @ (np.abs(root) + scale)):
+    if (root := dynamics.equilibrium(guess, np.broadcast_to(scale, guess.shape))) is None:
         raise NoSaddleError(f"saddle: no equilibrium was found near {dynamics.describe(guess)}")
-    values, vectors = np.linalg.eig(jacobian)
+    values, vectors = np.linalg.eig(dynamics.linearise(root)[1])
     if (stable := np.sum(values.real < 0)) != 1:
         raise NoSaddleError(f"saddle must have one stable direction, but {dynamics.describe(root)} has {stable}")
     direction = vectors[:, values.real.argmin()].real

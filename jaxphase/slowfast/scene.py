@@ -35,8 +35,8 @@ def trajectory(
     )
     if path.stalled or not np.abs(path.y[-1]).max() < 1e100:
         raise ValueError(f"the trajectory from the model's start diverges near t = {path.t[-1]:.6g}")
-    late = path.t >= (t1 / 2 if t1 else path.t[len(path.t) // 2])
-    return path.t[late], path.y[late]
+    late = np.searchsorted(path.t, t1 / 2) - 1 if t1 else (len(path.t) - 1) // 2
+    return path.t[late:], path.y[late:]
 
 
 def extents(system: Flow, states: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from .rest import rest_state
 _GRID, _ZOOMS, _REACH = 256, 5, 10.0
 # The default `t1`.
 DURATIONS_TO_WAIT = 50
-OUTLASTS = "the canard lasts over three times t1"
+OUTLASTS = "the canard lasts over twice t1"
 _PASSED = "it has passed the onset"
 
 
@@ -109,7 +109,7 @@ class Question:
     @property
     def longest(self) -> float:
         """A canard that nears an equilibrium would grow for ever."""
-        return 3 * self.t1
+        return 2 * self.t1
 
     def counts(self, vary: str, values: Any) -> Any:
         options: dict[str, Any] = {"threshold": self.threshold, "integrator": self.integrator}

@@ -102,9 +102,10 @@ def seeded(
     equations = Response(
         np.concatenate(durations), give, len(durations[0]), len(rest), 1, family, drive / family.scale, *indices
     )
-    u = equations.packed(np.concatenate(values), free)
+    states = np.concatenate(values)
     # Near an onset the peak's time is a better coordinate than the parameter.
-    return settled(corrected(equations, u, np.eye(1, len(u), len(u) - 2)[0]))
+    later = equations.packed(0 * states, np.zeros(1), equations.durations * give)
+    return settled(corrected(equations, equations.packed(states, free), later))
 
 
 @dataclasses.dataclass(frozen=True)

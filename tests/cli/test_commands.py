@@ -23,7 +23,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_models(run):
-    assert len(run("models")[1]) == 15
+    assert len(run("models")[1]) == 16
     assert run("models hindmarsh-rose")[1]["region"] == "V=-2:2 n=-12:2 h=1.9"
 
 
@@ -70,6 +70,13 @@ def test_kickmap(run):
     assert jp.load(printed["data"])[0](0.2) == pytest.approx(0.770031, abs=1e-6)
 
 
+def test_transient_and_dissect(run):
+    _, printed, _ = run("transient polynomial-burster --pulse 0.02 15 --vary b=0.9:1.2 --cells 4 --onset 2 7")
+    assert jp.load(printed["data"])[0].count.tolist() == [3, 2, 1, 1]
+    assert "1.07256274" in printed["spike 2"] and "no onset" in printed["spike 7"]
+    assert run("dissect polynomial-burster")[1]["hopf"].startswith("z = 0.040230731")
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -85,6 +92,8 @@ def test_kickmap(run):
         ("ftle shear-map --horizon 2.5", "whole numbers"),
         ("kickmap lorenz --amplitude 1", "spike_threshold"),
         ("kickmap gpe --amplitude 1 --singular", "Bautin"),
+        ("dissect shear-map", "for flows"),
+        ("transient polynomial-burster --pulse 1 1 --onset 2", "--vary"),
         ("sensitivity lorenz --eps 0 1", "positive"),
     ],
 )

@@ -14,6 +14,8 @@ from jaxphase.io import codec
 from tests.examples import (
     BAUTIN,
     CLOCK,
+    POLYNOMIAL,
+    PULSE,
     angle_between,
     circle_of,
     clock_cycle,
@@ -41,6 +43,7 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
     circle = circle_of("shear_map")
     rhythm, singular = jp.kicks.rhythm(CLOCK), jp.kicks.singular_map(BAUTIN, 0.5)
     measured = jp.kicks.measured_map(rhythm, 0.1, cells=8, levels=0)
+    narrow = {"b": (0.5, 1.5), "h": (0.9999, 1.0)}
     train = jp.spikes(CLOCK, [1.0, 0.0], 20.0, noise=jp.Noise("x", 0.01), key=0)
     stimuli = [jp.Pulse("x", 1, 0, 1), jp.Kicks("y", 1, [0.5]), jp.Waveform("x", jnp.sin, duration=1)]
     results = [
@@ -52,6 +55,9 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
         jp.phase_sensitivity(cycle, {"x": (-1, 1), "y": 0}, "x", [0.1, 0.05], 200),
         *(rhythm, singular, measured, jp.kicks.doublet(singular, measured, 0.1), jp.kicks.orbit_diagram(singular, 0.1)),
         *(jp.kicks.best_train(singular, "synchronise"), jp.kicks.population(rhythm, jp.kicks.Train(0.1, 0.1), 3)),
+        *(jp.transients.rest_state(POLYNOMIAL), jp.transients.spike_count(POLYNOMIAL, PULSE, 50.0, {"b": [1.0]})),
+        *(jp.transients.onset(POLYNOMIAL, PULSE, 2, "b"), jp.transients.onset_curve(POLYNOMIAL, PULSE, 2, narrow)),
+        *(jp.slowfast.dissect(POLYNOMIAL), *jp.slowfast.bifurcation_curves(POLYNOMIAL, narrow | {"b": (0.1, 0.3)})),
         jp.solve(CLOCK, [1, 0], 1, [0, 1], {"mu": [1, 2]}, stimuli, integrator=jp.Integrator(solver=diffrax.Bosh3())),
     ]
     assert {type(result) for result in results} == set(codec.RESULTS.values())
