@@ -14,6 +14,8 @@ from . import common
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_CELLS, _KICKS = 30, 100
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser, with_cycle=False)
@@ -22,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--noise", type=common.number, default=0.0, metavar="STRENGTH", help="of white noise")
     parser.add_argument("--key", type=int, default=0, help="the seed of the noise (default: 0)")
     parser.add_argument("--singular", action="store_true", help="the Bautin burster's analytic map, not a measured one")
+    parser.add_argument("--wait", type=int, default=0, help="read a measured map this many bursts later (default: 0)")
     text = "also check the map on 30 cells of the full model, kicked every 1 + TAU periods"
     parser.add_argument("--tau", type=common.number, help=text)
     common.add_output_argument(parser)
@@ -33,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--key can't be negative, got {options.key}")
     state = kicked_state(system, options.state)
     noise = Noise(state, options.noise) if options.noise else None
-    train = None if options.tau is None else kicks.Train(options.amplitude, options.tau, state=state)
+    train = None if options.tau is None else kicks.Train(options.amplitude, options.tau, first=0, state=state)
     if options.singular:
         kicks.singular_map(system, options.amplitude)  # refuses another model before any work is done
         if state not in system.states[:2]:
@@ -44,16 +47,11 @@ def run(options: argparse.Namespace) -> None:
         if options.singular:
             m: Any = kicks.singular_map(rhythm, options.amplitude)
         else:
-            m = kicks.measured_map(rhythm, options.amplitude, state=state, key=options.key)
+            m = kicks.measured_map(rhythm, options.amplitude, state=state, key=options.key, wait=options.wait)
         jitter = {"jitter": rhythm.cv if noise else 0.0, "key": options.key}
         diagram = kicks.orbit_diagram(m, (np.arange(400) + 0.5) / 400, **jitter)
-        # A cluster is the harder start to spread, and an even spread the harder one to gather.
-        predicted = None if train is None else kicks.orbit_diagram(m, train.tau, 30, **jitter)
-        start = 30 if predicted is None or predicted.W > 0.7 else 0.1 + np.linspace(0, 0.02, 30)
-        cells = (
-            None if train is None else kicks.population(rhythm, train, 100 * (1 + train.tau), start, key=options.key)
-        )
-    _report(rhythm, m, diagram)
+        predicted, cells = (None, None) if train is None else _checked(rhythm, m, train, jitter)
+    _report(rhythm, m)
     if cells is not None and predicted is not None:
         common.report("map", f"W {predicted.W:.3f}, Lyapunov exponent {predicted.lyapunov:.4f}")
         common.report("cells", f"W {cells.W[-20:].mean():.3f}")
@@ -64,7 +62,15 @@ def run(options: argparse.Namespace) -> None:
     common.write_figure(options, system, figure)
 
 
-def _report(rhythm: Any, m: Any, diagram: Any) -> None:
+def _checked(rhythm: Any, m: Any, train: kicks.Train, jitter: dict) -> tuple[Any, Any]:
+    """The map's and the full model's cells after the same kicks: spread ones if the map gathers them, else a cluster."""
+    gathers = kicks.orbit_diagram(m, train.tau, _CELLS, _KICKS, **jitter).W > 0.7
+    start = _CELLS if gathers else 0.1 + np.linspace(0, 0.02, _CELLS)
+    cells = kicks.population(rhythm, train, (_KICKS + 0.5) * (1 + train.tau), start, key=jitter["key"])
+    return kicks.orbit_diagram(m, train.tau, start, _KICKS, **jitter), cells
+
+
+def _report(rhythm: Any, m: Any) -> None:
     common.report("period", f"{rhythm.period:.8g}")
     common.report("CV", f"{rhythm.cv:.2g}")
     if rhythm.spikes is not None:
@@ -72,11 +78,10 @@ def _report(rhythm: Any, m: Any, diagram: Any) -> None:
     if hasattr(m, "status"):
         common.report_points(m.status)
         common.report("jumps", len(m.jumps))
+        common.report("lags", f"up to {np.abs(np.nan_to_num(m.lags)).max():.2g} periods, which the map leaves out")
     else:
         for name in ("theta_w", "theta_c", "theta_B", "tau_C", "tau_lock"):
             common.report(name, f"{getattr(m, name):.6f}")
-    if not np.isnan(W := np.asarray(diagram.W)).all():
-        common.report("least W", f"{np.nanmin(W):.3f} at tau = {diagram.tau[np.nanargmin(W)]:.3f}")
 
 
 def _draw(m: Any, diagram: Any, cells: Any) -> "Figure":

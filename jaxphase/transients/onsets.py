@@ -213,7 +213,8 @@ def find_onset(
     fold = max(folds, key=lambda index: t_off(branch.points[index]), default=None)
     if fold is None or t_off(branch.points[fold]) < 0.9 * max(map(t_off, branch.points)):
         return branch, None, f"{question.slow} has no fold at the longest response; {branch.reason}", bracket
-    value, slack = free_values(branch.points[fold])[0], 1e-6 * unit
+    # Where the canard is short, the threshold decides just where the count changes.
+    value, slack = free_values(branch.points[fold])[0], 1e-3 * unit
     if not bracket[0] - slack <= value <= bracket[1] + slack:
         return branch, None, f"the fold at {vary} = {value:.10g} isn't where the count changes", bracket
     return branch, fold, branch.reason, bracket
