@@ -17,6 +17,16 @@ gc.freeze()
 gc.set_threshold(100_000)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_kernels(tmp_path_factory, worker_id):
+    """The workers compile many of the same kernels. The cache lasts for this run only."""
+    folder = tmp_path_factory.getbasetemp()
+    jax.config.update(
+        "jax_compilation_cache_dir", str((folder if worker_id == "master" else folder.parent) / "kernels")
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
 @pytest.fixture(autouse=True)
 def draw_and_close():
     yield

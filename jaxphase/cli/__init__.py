@@ -2,8 +2,12 @@
 
 import argparse
 import gc
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
+
+import jax
 
 from ..version import __version__
 from . import cycle, dissect, ftle, isochrons, kickmap, models, prc, sensitivity, transient
@@ -27,6 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The collector would otherwise walk all of JAX again and again while kernels are traced.
     gc.freeze()
     gc.set_threshold(100_000)
+    _keep_compiled_kernels()
     try:
         options.run(options)
     except (ValueError, OSError, ImportError) as error:
@@ -36,3 +41,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("jaxphase: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _keep_compiled_kernels() -> None:
+    """In JAX's own cache on disk, unless the user has set one up. A folder that can't be written to only costs time."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxphase"
+        # A cached kernel is code, so the folder is the user's alone.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -17,7 +17,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # The older code generator compiles in half the time, and loses nothing where there is little to vectorise.
 _SMALL_KERNEL_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_MOST_KERNELS = 64
+_MOST_KERNELS = 256
 
 _kernels: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()

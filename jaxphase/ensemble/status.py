@@ -31,7 +31,7 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.OK: "Succeeded.",
     Status.UNCHECKED: "Taken at a fixed horizon and not checked for convergence. Leave out `horizon`.",
-    Status.NOT_CONVERGED: "Not on the cycle in time: raise `max_periods`. It may belong to another attractor.",
+    Status.NOT_CONVERGED: "Not settled in time, perhaps on another attractor. For a phase, raise `max_periods`.",
     Status.AT_REST: "Came to rest, so it has no phase.",
     Status.DIVERGED: "Ran off to infinity, or reached a place where the field isn't finite.",
     Status.STEP_LIMIT: "Took too many steps: raise `max_steps`, or use an implicit solver if the model is stiff.",

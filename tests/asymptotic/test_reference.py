@@ -25,8 +25,13 @@ def test_iprc_dot_field_is_omega(name):
     np.testing.assert_allclose(np.sum(np.asarray(jp.iprc(cycle, theta)) * np.asarray(rates), 1), cycle.omega, rtol=1e-6)
 
 
-@every_model
-@pytest.mark.parametrize("method", ["auto", "fourier"])
+# Each case compiles a kernel, so the other models' Fourier phases are left to scripts/reproduce/reference_flows.py.
+FOURIER_MODELS = ("van_der_pol", "lorenz", "morris_lecar_elliptic", "hindmarsh_rose_fast")
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [(name, "auto") for name in REFERENCE_MODELS] + [(name, "fourier") for name in FOURIER_MODELS]
+)
 def test_phases(name, method):
     result = jp.phase(reference_cycle(name), REFERENCE[name]["points"], method=method)
     assert angle_between(result.theta, REFERENCE[name]["phases"]).max() < 1e-5

@@ -24,6 +24,7 @@ from tests.examples import (
     spatial_clock_cycle,
 )
 
+DRIVEN = jp.Flow(lambda t, y, p: jnp.array([y[1] - y[0], -y[1]]), ("x", "u"))
 PLANE = {"x": (-2, 2), "y": (-2, 2)}
 
 
@@ -88,6 +89,12 @@ def test_a_users_model_is_needed_only_to_integrate_further(field, saved):
     np.testing.assert_array_equal(jp.load(saved, system=CLOCK).refine(levels=2).theta, field.refine(levels=2).theta)
     with pytest.raises(ValueError, match="isn't the model"):
         jp.load(saved, system=jp.Flow(lambda t, y, p: 1.001 * clock_field(t, y, p), ("x", "y"), CLOCK.params))
+
+
+def test_a_users_model_brings_back_its_subsystem_too(tmp_path):
+    jp.save(tmp_path / "run.npz", jp.solve(DRIVEN.freeze(u=2.0), [0.0], 0.0))
+    fast = jp.load(tmp_path / "run.npz", system=DRIVEN).system
+    assert fast.field(0.0, jnp.array([0.5]), fast.params).tolist() == [1.5]
 
 
 def test_a_built_in_subsystem_comes_back_whole(tmp_path):
