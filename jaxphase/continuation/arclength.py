@@ -175,9 +175,9 @@ def follow(
 def both_ways(point: Point, **options: Any) -> tuple[Branch, Branch]:
     """The branches against and along the tangent. A closed loop is all in the second."""
     forwards = follow(point, **options)
-    return Branch([point], [], CLOSED, False) if forwards.reason == CLOSED else follow(
-        point.reversed(), **options
-    ), forwards
+    if forwards.reason == CLOSED:
+        return Branch([point], [], CLOSED, False), forwards
+    return follow(point.reversed(), **options), forwards
 
 
 def joined(backwards: Branch, forwards: Branch) -> tuple[list[Point], list[tuple[str, int]]]:

@@ -60,7 +60,7 @@ def hopf_mode(point: Point) -> tuple[float, np.ndarray]:
 
 
 def lyapunov_coefficient(point: Point) -> float:
-    """Positive at a subcritical Hopf point (Kuznetsov, "Elements of applied bifurcation theory", section 5.4).
+    """The first Lyapunov coefficient, by projection on the critical mode: positive at a subcritical Hopf point.
 
     It is given relative to the sizes of its terms, so that rounding shows as a value near 0.
     """

@@ -23,10 +23,7 @@ def iterate(dynamics: Dynamics, y: np.ndarray, t: int, blocks: int) -> np.ndarra
 
 
 def birkhoff_weights(count: int) -> np.ndarray:
-    """They make an average over a quasi-periodic orbit converge faster than any power of its length.
-
-    See Das, Saiki, Sander and Yorke, "Quantitative quasiperiodicity".
-    """
+    """They make an average over a quasi-periodic orbit converge faster than any power of its length."""
     u = (np.arange(count) + 0.5) / count
     weights = np.exp(-1 / (u * (1 - u)))
     return weights / weights.sum()

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..ensemble.logarithm import log
 from ..systems.arguments import AnyArray
 
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 3
 
 
 class Passage(eqx.Module):
@@ -47,25 +47,24 @@ class Passage(eqx.Module):
     def delay(self, rise: Array) -> Array:
         """How long a passage that begins below the Hopf point lasts: until the integral of y is back at 0.
 
-        This is the root that the principal branch of Lambert's W gives. As a function of 1 / time the condition
-        is nearly linear, so a few Newton steps reach it for any a and b.
+        This is the root that the principal branch of Lambert's W gives. Newton's method starts from a
+        formula that is exact for small and for large b, and within a few per cent between.
         """
         depth = 1 - rise
         if self.linear:
             return depth * (2 / self.a)
-        pace = self.a / (2 * depth)
+        target = depth / self._speed(rise)
 
-        def improved(pace: Array) -> Array:
-            x = -self.b / pace
-            remainder = _exp_remainder(x)
-            # The excess is pace / remainder - speed / depth, whose slope this divides by.
-            slope = lax.stop_gradient((x * remainder + 1 - remainder) / remainder**2)
-            return pace - (pace / remainder - self._speed(rise) / depth) / slope
+        def improved(time: Array) -> Array:
+            remainder = _exp_remainder(-self.b * time)
+            return time - (time * remainder - target) / lax.stop_gradient(1 - (1 + self.b * time) * remainder)
 
+        share = self.b * target
+        time = target * (2 - share * (2 + share) * (1 / 3)) / (1 - share)
         for _ in range(_NEWTON_STEPS - 1):
-            pace = improved(pace)
+            time = improved(time)
         # At the root, one step has the root's own derivative.
-        return 1 / improved(lax.stop_gradient(pace))
+        return improved(lax.stop_gradient(time))
 
     def steep_rise(self) -> Array:
         """Below this, y moves faster in the silence than in the burst, and a strong kick's map is steeper than -1."""

@@ -1,8 +1,7 @@
 """Matrices whose columns differ in size beyond the range of floats, kept as unit columns and their logarithms.
 
 One-sided Jacobi rotations make the columns orthogonal without changing the singular values, which are then the
-columns' sizes. Small ones keep their relative accuracy (Demmel and Veselić, "Jacobi's method is more accurate than
-QR").
+columns' sizes. Small ones keep their relative accuracy.
 """
 
 from typing import NamedTuple

@@ -40,7 +40,7 @@ def numpy_row(size: float, a: float = 0.8) -> tuple[np.ndarray, np.ndarray]:
 def run() -> dict:
     model, results = jp.models.bautin_burster(), {}
     rhythm = jp.kicks.rhythm(model)
-    for duration in (25, 100, 400):
+    for duration in (8, 30, 120):
         cells = jp.kicks.population(rhythm, jp.kicks.Train(0.5, 0.1), duration)
         results[f"population for {duration} periods"] = {
             "peak MiB": peak_mebibytes(),
