@@ -44,7 +44,8 @@ def measure(
         few = slice(None, None, len(points) // _PILOT)
         pilot = _Descent(probe, points[few], weights[few], direction, eps)
         pilot.descend(0)
-        descent.first = pilot.precision_for(pilot.mean[0] * eps[1] / eps[0], lasting=1)
+        if pilot.inside.any():
+            descent.first = pilot.precision_for(pilot.mean[0] * eps[1] / eps[0], lasting=1)
     for level in range(len(eps)):
         descent.descend(level)
     return Differences(descent.changes, descent.error, descent.status)

@@ -68,7 +68,7 @@ def test_samples_outside_the_basin_are_left_out_and_reported():
     result = jp.phase_sensitivity(circle, {"x": 0, "y": (0, 1)}, "y", [1e-2, 1e-3], 2000)
     assert 0 < np.sum(~result.ok) < 2000 and "at rest" in result.caveats[-1] and np.isfinite(result.mean).all()
     with pytest.raises(ValueError, match="no sample with a phase"):
-        jp.phase_sensitivity(circle, {"x": 0, "y": (0.499, 0.501)}, "y", [1e-4, 1e-5], 10)
+        jp.phase_sensitivity(circle, {"x": 0, "y": (0.499, 0.501)}, "y", [1e-4, 1e-5], 1000)
 
 
 @pytest.mark.parametrize(
