@@ -55,7 +55,6 @@ class Branch(NamedTuple):
     points: list[Point]
     events: list[tuple[str, int]]  # a test's name, and the point at which it is zero
     reason: str  # why it ends: the name of a limit, or what `stop` said
-    stalled: bool
 
 
 def corrected(equations: Equations, guess: np.ndarray, row: np.ndarray) -> Point:
@@ -162,21 +161,21 @@ def follow(
                 if zeros[name][0] > 0:
                     points.append(zeros[name][1])
                 if name in limits:
-                    return Branch(points, events, name, False)
+                    return Branch(points, events, name)
                 events.append((name, len(points) - 1))
             points.append(point := settled(new))
             if reason := stop(points, events):
-                return Branch(points, events, reason, False)
+                return Branch(points, events, reason)
     except StallError as error:
-        return Branch(points, events, f"stalled: {error}", True)
-    return Branch(points, events, f"stalled: no end in {MOST_STEPS} steps", True)
+        return Branch(points, events, f"stalled: {error}")
+    return Branch(points, events, f"stalled: no end in {MOST_STEPS} steps")
 
 
 def both_ways(point: Point, **options: Any) -> tuple[Branch, Branch]:
     """The branches against and along the tangent. A closed loop is all in the second."""
     forwards = follow(point, **options)
     if forwards.reason == CLOSED:
-        return Branch([point], [], CLOSED, False), forwards
+        return Branch([point], [], CLOSED), forwards
     return follow(point.reversed(), **options), forwards
 
 

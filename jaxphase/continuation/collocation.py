@@ -70,11 +70,15 @@ def solve_periodic(
     following = scipy.sparse.eye_array(size, k=n) + scipy.sparse.eye_array(size, k=n - size)
     border = scipy.sparse.coo_array((row, (np.zeros(n, int), np.arange(n))), shape=(1, size))
     matrix = scipy.sparse.block_array([[following - steps, -column.reshape(size, 1)], [border, None]], format="csc")
-    right = np.append(offsets, target)
+    solution = solve_sparse(matrix, np.append(offsets, target))
+    return solution[:-1].reshape(intervals, n), float(solution[-1])
+
+
+def solve_sparse(matrix: scipy.sparse.csc_array, right: np.ndarray) -> np.ndarray:
+    """With one step of refinement. Raises `numpy.linalg.LinAlgError` if the matrix is singular."""
     try:
         factors = scipy.sparse.linalg.splu(matrix)
     except RuntimeError as error:
-        raise np.linalg.LinAlgError("the periodic problem is singular") from error
+        raise np.linalg.LinAlgError("the boundary value problem is singular") from error
     solution = factors.solve(right)
-    solution += factors.solve(right - matrix @ solution)
-    return solution[:-1].reshape(intervals, n), float(solution[-1])
+    return solution + factors.solve(right - matrix @ solution)

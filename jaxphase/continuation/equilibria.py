@@ -38,6 +38,11 @@ def eigenvalues(point: Point) -> np.ndarray:
     return np.linalg.eigvals(point.equations.jacobian(point.u))
 
 
+def by_real_part(values: np.ndarray) -> np.ndarray:
+    """Eigenvalues along the last axis, complex and the least stable first."""
+    return np.take_along_axis(values.astype(complex), np.argsort(-values.real, axis=-1), axis=-1)
+
+
 def hopf_test(point: Point) -> float:
     """Changes sign where two eigenvalues sum to zero: at a Hopf point, or at a neutral saddle."""
     sums = np.array([a + b for a, b in itertools.combinations(eigenvalues(point), 2)])

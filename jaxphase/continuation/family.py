@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..ensemble.compilation import call_on_host
+from ..ensemble.compilation import call_on_host, in_blocks
 from ..ensemble.inputs import swept_params
 from ..systems.arguments import brief, float_dtype, is_traced, require_known, require_type
 from ..systems.flow import Flow
 from ..systems.functions import Keyed
 from ..systems.regions import checked_range
 from ..systems.system import evaluate, pinned_field
+from .arclength import Point
 
 _ROWS = 512
 
@@ -37,10 +38,7 @@ class Family:
     def linearise(self, y: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At states of shape (..., n): the field, and its derivatives by the state and by the free parameters."""
         states, n = y.reshape(-1, y.shape[-1]), y.shape[-1]
-        # Blocks of one size, so that the kernel is compiled once.
-        padded = np.concatenate([states, np.broadcast_to(states[-1], (-len(states) % _ROWS, n))])
-        blocks = [self.call(_linearise, block, free) for block in padded.reshape(-1, _ROWS, n)]
-        rates, jacobians = (np.concatenate(parts)[: len(states)] for parts in zip(*blocks, strict=True))
+        rates, jacobians = in_blocks(lambda block: self.call(_linearise, block, free), states, _ROWS)
         jacobians = jacobians.reshape(*y.shape, -1)
         return rates.reshape(y.shape), jacobians[..., :n], jacobians[..., n:]
 
@@ -73,6 +71,19 @@ def checked_plane(system: Flow, plane: Any) -> tuple[tuple[str, ...], np.ndarray
         raise ValueError(f"plane must map two parameters to their ranges, got {brief(plane)}")
     require_numbers("plane", system, plane)
     return tuple(plane), np.array([checked_range(f"plane[{name!r}]", entry) for name, entry in plane.items()])
+
+
+def plane_margin(bounds: np.ndarray, point: Point) -> float:
+    """How far a point's two free parameters lie inside their scaled `bounds`; negative outside."""
+    return float(min(np.min(point.u[-2:] - bounds[:, 0]), np.min(bounds[:, 1] - point.u[-2:])))
+
+
+def checked_slow(system: Flow, slow: str | None) -> str:
+    if slow is None and not system.slow:
+        raise ValueError("slow is needed, since the model names no slow state")
+    slow = slow or system.slow[0]
+    require_known("slow", [slow], system.states, "state")
+    return slow
 
 
 def _with_field(static: tuple, params: dict, scale: Array, units: Array, *args: Any) -> Any:

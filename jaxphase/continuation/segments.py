@@ -13,10 +13,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
 from .arclength import Equations, StallError
-from .collocation import INTEGRATION, NODES, NODES_WITH_START, STAGES, WEIGHTS, solve_stages
+from .collocation import INTEGRATION, NODES, NODES_WITH_START, STAGES, WEIGHTS, solve_sparse, solve_stages
 from .piecewise import Piecewise, interpolating, places
 
 # For the top Chebyshev term of an interval. Values at the breaks are far more accurate.
@@ -194,10 +193,4 @@ def _solved(steps: np.ndarray, conditions: Conditions, border: np.ndarray, right
     rows, places, entries = (np.concatenate([block.ravel() for block in part]) for part in zip(*blocks, strict=True))
     if not np.isfinite(entries).all():
         return np.full_like(right, np.nan)
-    matrix = scipy.sparse.csc_array((entries, (rows, places)), shape=(size, size))
-    try:
-        factors = scipy.sparse.linalg.splu(matrix)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError from error
-    solution = factors.solve(right)
-    return solution + factors.solve(right - matrix @ solution)
+    return solve_sparse(scipy.sparse.csc_array((entries, (rows, places)), shape=(size, size)), right)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
-from ..ensemble.compilation import call_on_host
+from ..ensemble.compilation import call_on_host, in_blocks
 from ..ensemble.inputs import swept_params
 from ..ensemble.recording import Path, record
 from ..ensemble.stepper import Stepper
@@ -26,12 +26,9 @@ class Dynamics:
     def linearise(self, y: np.ndarray, t: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The field and its Jacobian at states of shape (..., n)."""
         states, times = y.reshape(-1, y.shape[-1]), np.broadcast_to(t, y.shape[:-1]).ravel()
-        blocks = []
-        # Blocks of one size, so that the kernel is compiled once.
-        for low in range(0, len(states), _ROWS):
-            rows = np.minimum(np.arange(low, low + _ROWS), len(states) - 1)
-            blocks.append(call_on_host(_linearise, self.field, self.params, states[rows], times[rows]))
-        rates, jacobians = (np.concatenate(parts)[: len(states)] for parts in zip(*blocks, strict=True))
+        rates, jacobians = in_blocks(
+            lambda block: call_on_host(_linearise, self.field, self.params, *block), (states, times), _ROWS
+        )
         return rates.reshape(y.shape), jacobians.reshape(*y.shape, -1)
 
     def rates(self, y: np.ndarray, t: Any = 0.0) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import operator
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -69,6 +70,15 @@ def host_device() -> Any:
 
 def call_on_host(function: Callable, static: Hashable, *args: Any) -> Any:
     return call_compiled(function, static, host_device(), *args, small=True)
+
+
+def in_blocks(call: Callable, rows: Any, size: int) -> tuple[np.ndarray, ...]:
+    """The arrays from `call(block)` over all `rows`. Blocks are padded to one size, so a kernel compiles once."""
+    count, blocks = len(jax.tree.leaves(rows)[0]), []
+    for low in range(0, count, size):
+        index = np.minimum(np.arange(low, low + size), count - 1)
+        blocks.append(call(jax.tree.map(operator.itemgetter(index), rows)))
+    return tuple(np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True))
 
 
 def call_compiled(function: Callable, static: Hashable, device: Any, *args: Any, small: bool = False) -> Any:

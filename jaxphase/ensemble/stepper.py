@@ -56,17 +56,13 @@ class Stepper(eqx.Module):
     # Whether the equations may jump between steps, so that a step can't reuse the last one's final stage.
     jumps: bool = eqx.field(static=True, default=False)
 
-    @property
-    def adaptive(self) -> bool:
-        return is_adaptive(self.solver)
-
     def loosened(self, factor: float) -> "Stepper":
         return dataclasses.replace(self, rtol=self.rtol * factor, atol=self.atol * factor)
 
     def first_step(self, y: Array, rate: Array) -> Array:
         time_scale = jnp.max(jnp.abs(y)) / jnp.max(jnp.abs(rate))
         guess = jnp.where((time_scale > 0) & (time_scale < jnp.inf), 1e-3 * jnp.minimum(time_scale, 1.0), 1e-6)
-        return jnp.minimum(guess, self.max_step) if self.adaptive else jnp.asarray(self.max_step)
+        return jnp.minimum(guess, self.max_step) if is_adaptive(self.solver) else jnp.asarray(self.max_step)
 
     def start(self, rates: Rates, t: Array, dt: Array, state: State) -> Any:
         """The solver's own state at the beginning of a run of steps."""
@@ -178,7 +174,7 @@ def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
 def next_step(stepper: Stepper, attempt: Attempt, taken: Array, planned: Array, cut_short: Array) -> Array:
     """The length to try next. A step cut short to land on some time doesn't shorten the following one."""
     proposal = taken * attempt.growth
-    keep = attempt.accepted & (cut_short | (not stepper.adaptive))
+    keep = attempt.accepted & (cut_short | (not is_adaptive(stepper.solver)))
     return jnp.minimum(jnp.where(keep, jnp.maximum(proposal, planned), proposal), stepper.max_step)
 
 

@@ -1,5 +1,6 @@
 """`bifurcation_curves`."""
 
+import functools
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..continuation.arclength import CLOSED, Point, StallError, Test, closes, corrected
 from ..continuation.equilibria import Equilibria, squared_frequency
-from ..continuation.family import Family, checked_plane, require_concrete_flow
+from ..continuation.family import Family, checked_plane, plane_margin, require_concrete_flow
 from ..systems.arguments import frozen
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
@@ -62,9 +63,7 @@ def bifurcation_curves(
     guesses = (
         np.vstack([states[-1], ranges[:, 0] + scale * np.random.default_rng(0).random((_GUESSES, len(scale)))]) / scale
     )
-
-    def margin(point: Point) -> float:
-        return float(min(np.min(point.u[-2:] - box[:, 0]), np.min(box[:, 1] - point.u[-2:])))
+    margin = functools.partial(plane_margin, box)
 
     for along in (0, 1):
         for level in box[1 - along, 0] + np.linspace(0.01, 0.99, _LINES):

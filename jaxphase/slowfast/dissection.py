@@ -11,9 +11,9 @@ import numpy as np
 from ..continuation import periodic
 from ..continuation.arclength import Point
 from ..continuation.equilibria import hopf_mode, lyapunov_coefficient
-from ..continuation.family import require_concrete_flow
+from ..continuation.family import checked_slow, require_concrete_flow
 from ..systems.angles import TURN
-from ..systems.arguments import finite_array, frozen, positive_number, require_known
+from ..systems.arguments import finite_array, frozen, positive_number
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
 from ..systems.regions import checked_range
@@ -105,9 +105,7 @@ def dissect(
         integrator: Settings for the simulations.
     """
     require_concrete_flow(system, "dissect")
-    if slow is None and not system.slow:
-        raise ValueError("slow is needed, since the model names no slow state")
-    require_known("slow", [slow := slow or system.slow[0]], system.states, "state")
+    slow = checked_slow(system, slow)
     within = None if within is None else checked_range("within", within)
     times, states = trajectory(system, stimulus, None if t1 is None else positive_number("t1", t1), integrator)
     frame = Frame(system, slow, times, states)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..continuation import periodic
 from ..continuation.arclength import Point, StallError
-from ..continuation.equilibria import eigenvalues
+from ..continuation.equilibria import by_real_part, eigenvalues
 from ..continuation.family import Family
 from ..continuation.piecewise import subdivided
 from ..cycles.dynamics import Dynamics
@@ -71,7 +71,7 @@ class Frame:
 
     def branch(self, branch: Traced) -> EquilibriumBranch:
         states = self.unscaled(np.array([point.u for point in branch.points]))
-        return EquilibriumBranch(states, _by_real_part(np.array(list(map(eigenvalues, branch.points)))), branch.reasons)
+        return EquilibriumBranch(states, by_real_part(np.array(list(map(eigenvalues, branch.points)))), branch.reasons)
 
     def cycles(self, family: Traced) -> CycleFamily:
         def states(point: Point, places: int | None) -> np.ndarray:
@@ -94,7 +94,7 @@ class Frame:
         for point in points:
             root = self.full.equilibrium(self.unscaled(point.u), self.widths)
             if root is not None and all(np.abs((root - other.state) / self.widths).max() > 1e-6 for other in found):
-                found.append(Equilibrium(root, _by_real_part(np.linalg.eigvals(self.full.linearise(root)[1]))))
+                found.append(Equilibrium(root, by_real_part(np.linalg.eigvals(self.full.linearise(root)[1]))))
         return found
 
     def _cycle_from(self, state: np.ndarray, integrator: Integrator | None) -> Point | None:
@@ -106,7 +106,3 @@ class Frame:
             return periodic.from_loop(self.family, curve, orbit.period, self.scaled(state)[-1])
         except (NoCycleError, StallError):
             return None
-
-
-def _by_real_part(values: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(values.astype(complex), np.argsort(-values.real, axis=-1), axis=-1)

@@ -1,6 +1,7 @@
 """`onset_curve`."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ..continuation.arclength import (
     located,
     settled,
 )
-from ..continuation.family import checked_plane
+from ..continuation.family import checked_plane, plane_margin
 from ..systems.arguments import frozen
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
@@ -110,9 +111,7 @@ def _first_point(question: Question, names: tuple[str, ...], bounds: np.ndarray)
 
 def _half(point: Point, sign: float, bounds: np.ndarray, longest: float) -> tuple[list[Point], str]:
     """Each step holds the last peak's height to its trend, and is followed by a move along the canard to the fold."""
-
-    def margin(point: Point) -> float:
-        return float(min(np.min(point.u[-2:] - bounds[:, 0]), np.min(bounds[:, 1] - point.u[-2:])))
+    margin = functools.partial(plane_margin, bounds)
 
     points, heading, length = [point], np.array([0.0, sign]), 0.02
     peak, trend = np.eye(point.equations.states)[point.equations.spiking], np.zeros(2)

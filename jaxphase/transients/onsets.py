@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 
 from ..continuation.arclength import Branch, Point, StallError, follow
-from ..continuation.family import require_concrete_flow, require_numbers
+from ..continuation.family import checked_slow, require_concrete_flow, require_numbers
 from ..continuation.piecewise import Piecewise, subdivided
 from ..spiking.trains import spike_threshold
-from ..systems.arguments import finite_number, frozen, positive_number, require_known, whole_number
+from ..systems.arguments import finite_number, frozen, positive_number, whole_number
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
 from ..systems.regions import checked_range
@@ -92,9 +92,7 @@ class Question:
     ) -> "Question":
         require_concrete_flow(system, "an onset")
         require_single_pulse(system, pulse)
-        if slow is None and not system.slow:
-            raise ValueError("slow is needed, since the model names no slow state")
-        require_known("slow", [slow := slow or system.slow[0]], system.states, "state")
+        slow = checked_slow(system, slow)
         t1 = float(pulse.start + DURATIONS_TO_WAIT * pulse.duration) if t1 is None else positive_number("t1", t1)
         return cls(
             system,
@@ -190,14 +188,14 @@ def find_onset(
     if counts.count[0] != question.spike:
         raise ValueError(f"start must be a value with {question.spike} spikes, but {first:g} has {counts.count[0]:g}")
     if (peak := float(counts.times[0, -1])) <= off:
-        return Branch([], [], "", True), None, "the spike comes during the pulse, so no canard leads to it", bracket
+        return Branch([], [], ""), None, "the spike comes during the pulse, so no canard leads to it", bracket
     system, unit = question.system.replace(**{vary: first}), max(abs(more), 100 * abs(more - fewer))
     indices = system.states.index(question.threshold[0]), system.states.index(question.slow)
     rest = rest_state(question.system, {vary: np.array([first])}, integrator=question.integrator).y[0]
     try:
         point = seeded(system, question.pulse, rest, peak - off, vary, unit, indices, question.integrator)
     except StallError as error:
-        return Branch([], [], "", True), None, f"stalled at the start: {error}", bracket
+        return Branch([], [], ""), None, f"stalled at the start: {error}", bracket
 
     def stop(points: list[Point], folds: list) -> str | None:
         times = list(map(t_off, points))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..continuation.equilibria import by_real_part
 from ..continuation.family import require_concrete_flow
 from ..ensemble.batches import find_batch
-from ..ensemble.compilation import call_on_host
+from ..ensemble.compilation import call_on_host, in_blocks
 from ..ensemble.inputs import swept_params
 from ..ensemble.observer import Inputs
 from ..ensemble.solving import solve
@@ -92,14 +93,10 @@ def rest_state(
 
 
 def _stable_roots(system: Flow, y: np.ndarray, swept: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    field, parts = pinned_field(system), []
+    field = pinned_field(system)
     shared = {name: value for name, value in swept_params(system).items() if name not in swept}
-    for low in range(0, len(y), _ROWS):
-        rows = np.minimum(np.arange(low, low + _ROWS), len(y) - 1)
-        parts.append(call_on_host(_newton, field, shared, {name: swept[name][rows] for name in swept}, y[rows]))
-    roots, jacobians, direct = (np.concatenate(part)[: len(y)] for part in zip(*parts, strict=True))
-    spectra = np.linalg.eigvals(np.where(direct[:, None, None], jacobians, 0.0)).astype(complex)
-    spectra = np.take_along_axis(spectra, np.argsort(-spectra.real, axis=1), axis=1)
+    roots, jacobians, direct = in_blocks(lambda block: call_on_host(_newton, field, shared, *block), (swept, y), _ROWS)
+    spectra = by_real_part(np.linalg.eigvals(np.where(direct[:, None, None], jacobians, 0.0)))
     return np.where((direct & (spectra[:, 0].real < 0))[:, None], roots, np.nan), spectra
 
 
