@@ -11,8 +11,11 @@ from . import errors, kicks, models, slowfast, transients
 from .asymptotic.evaluation import phase
 from .cycles.cycle import iprc
 from .cycles.finding import limit_cycle
+from .ensemble.rosenbrock import Rosenbrock
 from .ensemble.solving import solve
 from .ensemble.status import Status
+from .ensemble.taylor import Taylor
+from .io import checkpoints  # noqa: F401  gives the analyses their checkpoint files
 from .io.archive import load, save
 from .io.meshes import save_mesh
 from .io.progress import execution
@@ -41,8 +44,10 @@ __all__ = [
     "Map",
     "Noise",
     "Pulse",
+    "Rosenbrock",
     "Section",
     "Status",
+    "Taylor",
     "Waveform",
     "__version__",
     "errors",

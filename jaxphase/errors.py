@@ -4,6 +4,7 @@ from typing import Any
 
 __all__ = [
     "ChaosError",
+    "CheckpointError",
     "FileFormatError",
     "ForcedSystemError",
     "NeutralOrbitError",
@@ -39,6 +40,10 @@ class PointLimitError(ValueError):
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)
         self.partial = partial
+
+
+class CheckpointError(ValueError):
+    """A checkpoint belongs to another run, or is damaged or foreign. The file is left as it was."""
 
 
 class FileFormatError(ValueError):

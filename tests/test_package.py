@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "version"},
     {"systems", "models"},
-    {"ensemble", "continuation", "mesh"},
+    {"ensemble", "tapes", "continuation", "mesh"},
     {"cycles", "asymptotic"},
     {"spiking", "isochrons", "response", "sensitivity", "kicks", "transients", "slowfast"},
     {"cli", "plot", "io"},

@@ -13,6 +13,7 @@ from ..ensemble.derivatives import run, varying_start
 from ..ensemble.forcing import Forcing
 from ..ensemble.inputs import swept_params
 from ..ensemble.observer import Inputs
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..systems.arguments import AnyArray, require_type, state_array
 from ..systems.integrator import Integrator
@@ -43,6 +44,7 @@ class Phase(PointResult):
         return f"Phase(theta {np.shape(self.theta)}: {tally(self.status)})"
 
 
+@resumable
 def phase(
     cycle: LimitCycle,
     points: Any,
@@ -54,6 +56,7 @@ def phase(
     max_periods: float | None = None,
     verify: bool | None = None,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Phase:
     """The asymptotic phase of each point: that of the state on the cycle whose future it comes to share.
 
@@ -72,6 +75,7 @@ def phase(
         verify: Whether to confirm a phase by a run at another tolerance, tightening it until two runs agree.
             By default this is done for the points that take more than three periods to settle, and for all of a map's.
         integrator: Numerical settings. Tolerances given here replace those that follow from `tol`.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     settings = phase_settings(cycle, tol, method, horizon, max_periods, verify, integrator)
     require_type("gradient", gradient, bool)

@@ -1,11 +1,13 @@
 """The options and the output that the commands share."""
 
 import argparse
+import contextlib
 import difflib
-import importlib
+import importlib.util
 import math
 import os
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +15,11 @@ import numpy as np
 
 from ..cycles.cycle import InvariantCircle, LimitCycle
 from ..cycles.finding import limit_cycle
+from ..ensemble.resuming import resumed
 from ..ensemble.status import UNCHECKED, Status
 from ..io.archive import save
 from ..io.atomic import replacing
+from ..io.progress import execution
 from ..kicks.maps import kicked_state
 from ..models.catalogue import CATALOGUE
 from ..systems.arguments import positive_number, require_known
@@ -26,6 +30,8 @@ from ..transients.onsets import DURATIONS_TO_WAIT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NO_EFFECT_ON_WORK = ("run", "command", "out", "scheduler", "checkpoint", "show", "mesh", "above")
 
 
 def number(text: str) -> float:
@@ -86,6 +92,12 @@ def add_output_argument(parser: argparse.ArgumentParser, default: str | None = "
     parser.add_argument("--out", type=Path, default=default, metavar="FOLDER", help=text)
 
 
+def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, as in tcp://head:8786")
+    text = "keep the finished work in this file, from which the same command resumes"
+    parser.add_argument("--checkpoint", type=Path, metavar="FILE", help=text)
+
+
 def add_tolerance_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tol", type=number, default=1e-6, help="the phase error to aim for (default: 1e-6)")
 
@@ -138,6 +150,31 @@ def begin(options: argparse.Namespace) -> None:
         # Matplotlib takes a second or two to import, which can pass while the kernels compile.
         threading.Thread(target=importlib.import_module, args=("jaxphase.plot",)).start()
     report("model", title(options))
+
+
+@contextlib.contextmanager
+def running(options: argparse.Namespace, system: System, *, progress: bool = True) -> Iterator[None]:
+    """Ensembles inside the block show their progress, and use the cluster and the checkpoint."""
+    given = {name.replace("_", " "): value for name, value in vars(options).items() if name not in _NO_EFFECT_ON_WORK}
+    identity = {"analysis": options.command, **given, "model": system}
+    with (
+        resumed(options.checkpoint, identity),
+        _cluster(options.scheduler) as client,
+        execution(executor=client, progress=progress),
+    ):
+        yield
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager:
+    if address is None:
+        return contextlib.nullcontext()
+    if importlib.util.find_spec("distributed") is None:
+        raise ValueError('--scheduler needs Dask: install jaxphase with the extra "dask"')
+    client = importlib.import_module("distributed").Client(address, timeout=15)
+    report(
+        "cluster", f"{address}, {len(client.nthreads())} workers" + ("" if client.nthreads() else "; waiting for one")
+    )
+    return client
 
 
 def find_cycle(system: System, options: argparse.Namespace) -> LimitCycle:

@@ -4,7 +4,6 @@ import argparse
 
 import numpy as np
 
-from ..io.progress import execution
 from ..sensitivity.exponents import ftle_field
 from ..systems.regions import as_section
 from . import common
@@ -17,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cells", type=int, help="cells along each range (default: 2000 on a line, 200 in a plane)")
     parser.add_argument("--spectrum", action="store_true", help="compute and draw all exponents, not only the largest")
     parser.add_argument("--above", type=common.number, help="draw in black where the exponent exceeds this")
+    common.add_execution_arguments(parser)
     common.add_output_argument(parser)
 
 
@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> None:
     if len(as_section(region, system.states).labels) == 3:
         raise ValueError("--region must have 1 or 2 ranges for this command, got 3")
     common.begin(options)
-    with execution(progress=True):
+    with common.running(options, system):
         field = ftle_field(system, region, options.horizon, options.cells, largest_only=not options.spectrum)
     common.report_points(field.status)
     found = np.asarray(field.exponents)[np.asarray(field.ok)]

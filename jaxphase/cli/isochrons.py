@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import PointLimitError
 from ..io.meshes import save_mesh
-from ..io.progress import execution
 from ..isochrons.field import PhaseField, isochron_phases, phase_field
 from ..systems.map import Map
 from ..systems.regions import as_section
@@ -31,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--mesh", action="store_true", help="also write the isochrons as .vtu, for ParaView")
     common.add_tolerance_argument(parser)
+    common.add_execution_arguments(parser)
     common.add_output_argument(parser)
 
 
@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError('--mesh needs meshio: install jaxphase with the extra "mesh"')
     cycle = common.find_cycle(system, options)
     try:
-        with execution(progress=True):
+        with common.running(options, system):
             along = thetas if dimension == 3 else None
             field = phase_field(cycle, region, options.cells, options.levels, along=along, tol=options.tol)
     except PointLimitError as error:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import kicks
-from ..io.progress import execution
 from ..kicks.maps import kicked_state
 from ..systems.stimuli import Noise
 from . import common
@@ -27,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--wait", type=int, default=0, help="read a measured map this many bursts later (default: 0)")
     text = "also check the map on 30 cells of the full model, kicked every 1 + TAU periods"
     parser.add_argument("--tau", type=common.number, help=text)
+    common.add_execution_arguments(parser)
     common.add_output_argument(parser)
 
 
@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
         if state not in system.states[:2]:
             raise ValueError(f"--singular is for kicks to a fast state, not to {state}")
     common.begin(options)
-    with execution(progress=True):
+    with common.running(options, system):
         rhythm = kicks.rhythm(system, noise=noise, key=options.key)
         if options.singular:
             m: Any = kicks.singular_map(rhythm, options.amplitude)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..cycles.cycle import LimitCycle, iprc, mesh_phases
-from ..io.progress import execution
 from ..response.curve import response_curve
 from ..response.surface import response_map
 from ..systems.arguments import positive_number, require_known
@@ -27,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=common.number, help="a pulse of this length, with the size as amplitude")
     parser.add_argument("--levels", type=int, help="how often a cell may be halved (default: 12, or 3 for a map)")
     common.add_tolerance_argument(parser)
+    common.add_execution_arguments(parser)
     common.add_output_argument(parser)
 
 
@@ -84,7 +84,7 @@ def _curve(cycle: LimitCycle, unit: Any, state: str, options: argparse.Namespace
         kick = Pulse(state, options.size, 0.0, unit.duration)
     else:
         kick = options.size * np.array([name == state for name in cycle.system.states])
-    with execution(progress=True):
+    with common.running(options, cycle.system):
         curve = response_curve(cycle, kick, **settings)
     common.report_points(curve.status)
     common.report("resetting", "unresolved" if curve.type is None else f"type {curve.type}")
@@ -97,7 +97,7 @@ def _curve(cycle: LimitCycle, unit: Any, state: str, options: argparse.Namespace
 def _map(cycle: LimitCycle, unit: Any, options: argparse.Namespace, settings: dict, figure: Any) -> None:
     from .. import plot
 
-    with execution(progress=True):
+    with common.running(options, cycle.system):
         response = response_map(cycle, unit, tuple(options.sizes), **settings)
     common.report_points(response.status)
     common.write_data(options, cycle.system, response)

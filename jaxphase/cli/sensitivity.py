@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 
-from ..io.progress import execution
 from ..sensitivity.coefficient import PhaseSensitivity, phase_sensitivity
 from ..systems.arguments import require_known
 from ..systems.regions import as_section, checked_range
@@ -23,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "concentrated puts most samples on the steep places of a line (default: uniform)"
     parser.add_argument("--sampling", choices=("uniform", "concentrated"), default="uniform", help=text)
     parser.add_argument("--horizon", type=common.number, help="read each phase at this time, converged or not")
+    common.add_execution_arguments(parser)
     common.add_output_argument(parser)
 
 
@@ -33,7 +33,7 @@ def run(options: argparse.Namespace) -> None:
     require_known("--direction", [options.direction or system.states[0]], system.states, "state")
     eps = None if options.eps is None else _decades(*checked_range("--eps", options.eps))
     cycle = common.find_cycle(system, options)
-    with execution(progress=True), warnings.catch_warnings():
+    with common.running(options, system), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the caveats are printed below
         result = phase_sensitivity(
             cycle, section, options.direction, eps, options.samples, sampling=options.sampling, horizon=options.horizon

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .. import transients
-from ..io.progress import execution
 from ..systems.arguments import require_known, whole_number
 from ..systems.flow import Flow
 from ..systems.regions import checked_range
@@ -23,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--onset", type=int, nargs="+", default=[], metavar="SPIKE", help="continue these spikes' onsets"
     )
+    common.add_execution_arguments(parser)
     common.add_output_argument(parser)
 
 
@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
     grid = dict(
         zip(plane, np.meshgrid(*(np.linspace(*ends, cells) for ends in plane.values()), sparse=True), strict=True)
     )
-    with execution(progress=bool(plane)):
+    with common.running(options, system, progress=bool(plane)):
         counts = transients.spike_count(system, pulse, t1, grid)
     common.report_points(counts.status)
     results: list[Any] = [counts]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..ensemble.inputs import own_settings
+from ..ensemble.solvers import default_solver
 from ..ensemble.stepper import is_adaptive
 from ..errors import NoCycleError
 from ..systems.arguments import float_dtype, frozen, is_traced, require_known
-from ..systems.integrator import Integrator
+from ..systems.integrator import Integrator, overlay
 from ..systems.map import Map
 from ..systems.system import System, checked_start, require_system
 from .adjoint import phase_curvature, resolve
@@ -64,7 +65,8 @@ def limit_cycle(
 
 def _find_cycle(system: System, observable: str | None, start: np.ndarray, settings: Integrator) -> LimitCycle:
     dynamics = Dynamics(system)
-    orbit, magnitude = find_orbit(dynamics, start, settings)
+    orbit, magnitude, settings = find_orbit(dynamics, start, settings)
+    settings = overlay(settings, Integrator(solver=settings.solver or default_solver(system)))
     try:
         orbit, gradient = resolve(orbit)
     except PolishError as error:
@@ -98,7 +100,7 @@ def _find_cycle(system: System, observable: str | None, start: np.ndarray, setti
             spread_anchors(orbit.curve),
             # An unresolved multiplier is far below any that matters.
             float(np.fmin(-logs[0], 700.0)),
-            *measure_drift(orbit, gradient, floor, Integrator(solver=settings.solver, max_step=settings.max_step)),
+            *measure_drift(orbit, gradient, floor, settings),
         ),
     )
 

@@ -1,10 +1,14 @@
 """What the phase kernels need to know about a cycle's surroundings."""
 
+import itertools
+
 import equinox as eqx
 import numpy as np
 
 from ..continuation.piecewise import Piecewise, subdivided
+from ..ensemble.solvers import RUNGE_KUTTA
 from ..ensemble.stepper import Stepper, Yardstick, make_stepper
+from ..ensemble.taylor import Taylor
 from ..systems.angles import TURN
 from ..systems.arguments import AnyArray, array_module
 from ..systems.integrator import Integrator
@@ -59,17 +63,19 @@ def cycle_stepper(
     )
 
 
-def measure_drift(orbit: Orbit, gradient: Piecewise, floor: np.ndarray, solver: Integrator) -> tuple[float, float]:
+def measure_drift(orbit: Orbit, gradient: Piecewise, floor: np.ndarray, settings: Integrator) -> tuple[float, float]:
     """Integrate round the known orbit: the worst phase error per unit of tolerance, and the steps needed."""
+    # A series gives way to Runge-Kutta where tangents or a stimulus make it too long.
+    solvers = [RUNGE_KUTTA] * isinstance(settings.solver, Taylor) + [settings.solver]
     drift, steps = 0.0, 0
-    for rtol in _CALIBRATION_TOLERANCES:
-        stepper = cycle_stepper(solver, orbit.scale, floor, orbit.period, rtol, np.inf)
-        for start in _CALIBRATION_STARTS:
-            y0 = orbit.curve(np.array(start)) * orbit.scale
-            path = orbit.dynamics.follow(stepper, y0, attempts=2**20, until=orbit.period)
-            s = (start + path.t / orbit.period) % 1
-            errors = np.sum(gradient(s) * (path.y / orbit.scale - orbit.curve(s)), axis=1)
-            drift, steps = max(drift, np.abs(errors).max() / rtol), max(steps, path.attempts)
+    for solver, rtol, start in itertools.product(solvers, _CALIBRATION_TOLERANCES, _CALIBRATION_STARTS):
+        plain = Integrator(solver=solver, max_step=settings.max_step)
+        stepper = cycle_stepper(plain, orbit.scale, floor, orbit.period, rtol, np.inf)
+        y0 = orbit.curve(np.array(start)) * orbit.scale
+        path = orbit.dynamics.follow(stepper, y0, attempts=2**20, until=orbit.period)
+        s = (start + path.t / orbit.period) % 1
+        errors = np.sum(gradient(s) * (path.y / orbit.scale - orbit.curve(s)), axis=1)
+        drift, steps = max(drift, np.abs(errors).max() / rtol), max(steps, path.attempts)
     return float(drift), float(steps)
 
 

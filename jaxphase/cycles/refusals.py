@@ -80,14 +80,20 @@ def refuse_if_chaotic(dynamics: Dynamics, stepper: Stepper, path: Path) -> None:
         )
 
 
+def is_stiff(dynamics: Dynamics, path: Path) -> bool:
+    """Whether most steps are as long as an explicit solver's stability allows."""
+    sample = np.linspace(0, len(path.t) - 2, 200).astype(int)
+    jacobians = np.nan_to_num(dynamics.linearise(path.y[sample])[1])
+    return bool(2 < np.median(np.abs(np.linalg.eigvals(jacobians)).max(axis=-1) * np.diff(path.t)[sample]) < 10)
+
+
 def refuse_as_aperiodic(dynamics: Dynamics, path: Path, steps: int, obstacle: str | None) -> None:
     """The last word, after `steps` steps without a cycle. `obstacle` is why a closed loop was turned down."""
     if obstacle is not None:
         raise NoCycleError(f"the trajectory nearly closes, but {obstacle}. Is the field discontinuous?")
-    stiffness = np.abs(np.linalg.eigvals(dynamics.linearise(path.y[-200:-1])[1])).max(axis=-1) * np.diff(path.t[-200:])
     hint = (
-        "The model is stiff: pass integrator=Integrator(solver=diffrax.Kvaerno5())."
-        if 2 < np.median(stiffness) < 10
+        "The model is stiff: pass integrator=Integrator(solver=jaxphase.Rosenbrock())."
+        if is_stiff(dynamics, path)
         else "It may be quasi-periodic, drift for ever or settle very slowly; more max_steps would tell."
     )
     raise NoCycleError(

@@ -4,10 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from ..ensemble.recording import BLOCK
-from ..ensemble.stepper import Yardstick, make_stepper
+from ..ensemble.recording import BLOCK, Path
+from ..ensemble.rosenbrock import Rosenbrock
+from ..ensemble.solvers import RUNGE_KUTTA
+from ..ensemble.stepper import Stepper, Yardstick, make_stepper
+from ..ensemble.taylor import Taylor
 from ..errors import NeutralOrbitError, NoCycleError
-from ..systems.integrator import Integrator
+from ..systems.integrator import Integrator, overlay
 from . import refusals
 from .dynamics import Dynamics
 from .floquet import leading_log_multiplier
@@ -18,14 +21,17 @@ from .recurrence import Loop, closed_loops
 _NEUTRAL = 1e-6
 _LONGEST_CHAOTIC_TRANSIENT = 2**18  # steps
 _END_OF_TIME = 1e100
+# After this many steps an implicit solver is tried, and kept if it needs a tenth as many.
+_LONG_SEARCH, _GAIN = 2**16, 20
 # Times at which to look for forcing, besides those of the steps: round numbers, and a wide sweep between.
 _PROBE_TIMES = np.concatenate([np.arange(0.5, 5000, 0.5), np.geomspace(1e-6, 1e7, 10_000)])
 
 
-def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> tuple[Orbit, np.ndarray]:
+def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> tuple[Orbit, np.ndarray, Integrator]:
     """Simulate for ever longer stretches until one ends on a cycle.
 
-    Also returns each state's magnitude: the largest size that it took on the way.
+    Also returns each state's magnitude: the largest size that it took on the way. And the settings, which have
+    an implicit solver if none was given and the model proved stiff.
     """
     if not np.isfinite(dynamics.rates(start)).all():
         raise NoCycleError(f"the field isn't finite at the start {dynamics.describe(start)}")
@@ -38,7 +44,11 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
     while True:
         # A state that keeps its sign may matter however small it gets, as a population does.
         atol = magnitude * np.where((lowest > 0) | (highest < 0), 1e-100, 1e-14)
-        stepper = make_stepper(settings, len(start), rtol=1e-10, atol=atol, yardstick=no_yardstick)
+        # The steps of a series are too long to interpolate a first guess between.
+        stepping = (
+            overlay(settings, Integrator(solver=RUNGE_KUTTA)) if isinstance(settings.solver, Taylor) else settings
+        )
+        stepper = make_stepper(stepping, len(start), rtol=1e-10, atol=atol, yardstick=no_yardstick)
         attempts = int(min(max(steps, 2 * BLOCK), stepper.max_steps - steps))
         path = dynamics.follow(stepper, y, attempts=attempts, until=_END_OF_TIME, t0=t, dt0=dt)
         steps += path.attempts
@@ -51,9 +61,12 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
             refusals.refuse_if_forced(dynamics, path.t, path.y)
         refusals.refuse_if_unbounded(dynamics, path, start)
         refusals.refuse_if_resting(dynamics, path, magnitude, final=False)
+        if settings.solver is None and steps >= _LONG_SEARCH and _implicit_is_faster(dynamics, stepper, path):
+            settings = overlay(settings, Integrator(solver=Rosenbrock()))
+            continue
         for loop in closed_loops(dynamics, path, magnitude):
             try:
-                return _attracting_orbit(loop, magnitude), magnitude
+                return _attracting_orbit(loop, magnitude), magnitude, settings
             except PolishError as error:
                 obstacle = str(error)
         if final:
@@ -62,6 +75,17 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
             refusals.refuse_if_chaotic(dynamics, stepper, path)
         if final:
             refusals.refuse_as_aperiodic(dynamics, path, steps, obstacle)
+
+
+def _implicit_is_faster(dynamics: Dynamics, stepper: Stepper, path: Path) -> bool:
+    if not refusals.is_stiff(dynamics, path):
+        return False
+    implicit = dataclasses.replace(stepper, solver=Rosenbrock())
+    middle = len(path.t) // 2
+    trial = dynamics.follow(
+        implicit, path.y[middle], attempts=path.attempts // _GAIN, until=path.t[-1], t0=path.t[middle]
+    )
+    return bool(trial.t[-1] == path.t[-1] and _GAIN * trial.attempts < path.attempts)
 
 
 def flat_states(ranges: np.ndarray, magnitude: np.ndarray) -> np.ndarray:

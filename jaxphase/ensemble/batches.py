@@ -1,8 +1,9 @@
 """Running a batch of any shape: in padded chunks from the host, or whole inside a user's trace."""
 
 import dataclasses
-import itertools
+import functools
 import math
+import time
 from typing import Any
 
 import jax
@@ -10,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import PointLimitError
-from ..systems.arguments import AnyArray, is_traced
-from .compilation import call_compiled, default_devices, device_named, keeps_barriers
-from .lanes import Layout, run_lanes
+from ..systems.arguments import AnyArray, float_dtype, is_traced
+from .chunks import Sizes, run_chunks
+from .compilation import compiled, fuses_steps, keeps_barriers, once_for_shapes
+from .devices import default_devices, local_hardware, power_of_two
+from .epochs import Layout
+from .lanes import Chunk, first_loop, loop_shapes, run_epochs
 from .observer import Inputs
-from .placement import local_cores, placement, run_jobs
+from .placement import Caller, Outputs, hardware
 from .trajectory import Ensemble
 
 MAX_POINTS = 100_000_000
 MAX_RECORDED_VALUES = 2**30
 
-# A CPU's lanes must stay within its cache. A GPU needs many, and few tests that the host must wait for.
-_CPU = Layout(lanes=256, capacity=4096, stride=4)
-_GPU = Layout(lanes=16384, capacity=131072, stride=16)
-_CHUNK_VALUES = {_CPU: 2**22, _GPU: 2**26}
+_FIRST_EPOCHS, _SLICE_SECONDS = 4, 0.4
+_MOST_FUSED_STATES = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,11 +95,11 @@ def _closes_over_tracers(ensemble: Ensemble, inputs: Inputs) -> bool:
     return any(function is not None and function.holds_tracers for function in functions)
 
 
-def _device_layout() -> Layout:
-    return _CPU if default_devices()[0].platform == "cpu" else _GPU
-
-
-_traced_kernel = jax.jit(run_lanes, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _traced_kernel(layout: Layout, chunk: Chunk) -> dict[str, AnyArray]:
+    loop = first_loop(layout, loop_shapes(layout, chunk), chunk.ensemble.observer.slots, jnp)
+    loop = run_epochs(layout, chunk, loop, np.inf)
+    return loop.outputs | loop.records
 
 
 def _run_whole(ensemble: Ensemble, shared: Inputs, queue: Inputs, batch: Batch) -> dict[str, AnyArray]:
@@ -107,49 +109,40 @@ def _run_whole(ensemble: Ensemble, shared: Inputs, queue: Inputs, batch: Batch) 
         own = leaf.shape[max(len(batch.shape), 1) :]
         return leaf.reshape((capacity, *own)) if batch.size else jnp.zeros((1, *own))
 
-    base = _device_layout()
-    layout = Layout(min(base.lanes, capacity), capacity, base.stride)
-    outputs = _traced_kernel(layout, ensemble, shared, jax.tree.map(rows, queue), np.int32(batch.size))
+    local = local_hardware()
+    layout = Layout(min(local.lanes, capacity), capacity, local.stride, fuses_steps(default_devices()[0]), traced=True)
+    outputs = _traced_kernel(layout, Chunk(ensemble, shared, jax.tree.map(rows, queue), np.int32(batch.size)))
     return {name: values[: batch.size] for name, values in outputs.items()}
 
 
 def _run_chunks(ensemble: Ensemble, shared: Inputs, queue: Inputs, batch: Batch) -> dict[str, AnyArray]:
-    base = _device_layout()
-    axes = batch.shape or (1,)
+    axes, workers = batch.shape or (1,), hardware()
     width = ensemble.observer.slots * ensemble.observer.record_size
     width += sum(math.prod(leaf.shape[len(axes) :]) for leaf in jax.tree.leaves(queue))
-    capacity = min(base.capacity, 2 ** int(math.log2(max(_CHUNK_VALUES[base] / width, 8))))
-    layout = Layout(int(min(base.lanes, capacity, ensemble.observer.most_lanes)), capacity, base.stride)
-
-    # Equal chunks, a whole number for each worker, but none too small to fill the lanes.
-    workers = local_cores() if base is _CPU else len(default_devices())
-    chunks = workers * math.ceil(batch.size / (capacity * workers))
-    chunks = min(chunks, math.ceil(batch.size / layout.lanes))
-    bounds = list(itertools.pairwise(batch.size * index // chunks for index in range(chunks + 1)))
-    device_ids = itertools.cycle([(device.platform, device.id) for device in default_devices()])
-
-    def job(low: int, high: int) -> tuple:
-        index = np.unravel_index(np.minimum(np.arange(low, low + capacity), high - 1), axes)
-        rows = jax.tree.map(lambda leaf: leaf[index], queue)
-        return layout, next(device_ids), ensemble, shared, rows, high - low
-
-    report = placement.get().report or (lambda finished, queued: None)
-    report(0, batch.size)
-    outputs: dict[str, np.ndarray] = {}
-    for (low, high), chunk in zip(bounds, run_jobs(_run_chunk, itertools.starmap(job, bounds), workers), strict=True):
-        for name, values in chunk.items():
-            if name not in outputs:
-                outputs[name] = np.empty((batch.size, *values.shape[1:]), values.dtype)
-            outputs[name][low:high] = values
-        report(high - low, 0)
-    return outputs
+    capacity = min(workers.capacity, power_of_two(max(workers.chunk_values / width, 8)))
+    # A step of many small loops needs longer ones to pay for them.
+    lanes = workers.lanes * (1 if _is_small(ensemble) else 4)
+    layout = Layout(int(min(lanes, capacity, ensemble.observer.most_lanes)), capacity, workers.stride)
+    return run_chunks(
+        _run_chunk, layout, (ensemble, shared), queue, axes, Sizes(workers.workers, layout.lanes, capacity)
+    )
 
 
-def _run_chunk(
-    layout: Layout, device_id: tuple[str, int], ensemble: Ensemble, shared: Inputs, queue: Inputs, count: int
-) -> dict[str, np.ndarray]:
-    device = device_named(device_id)
+def _is_small(ensemble: Ensemble) -> bool:
+    """Whether its step is likely to fuse into one loop."""
+    return not ensemble.stepper.keeps_state and ensemble.states <= _MOST_FUSED_STATES
+
+
+def _run_chunk(layout: Layout, device: Any, caller: Caller, common: tuple, queue: Inputs, count: int) -> Outputs:
+    """In slices of time, between which an interrupted run can stop."""
+    ensemble, shared = common
     stepper = dataclasses.replace(ensemble.stepper, barriers=keeps_barriers(device))
-    ensemble = dataclasses.replace(ensemble, stepper=stepper)
-    outputs = call_compiled(run_lanes, layout, device, ensemble, shared, queue, np.int32(count))
-    return {name: values[:count] for name, values in outputs.items()}
+    chunk = jax.tree.map(np.asarray, Chunk(dataclasses.replace(ensemble, stepper=stepper), shared, queue, count))
+    layout, epochs = layout._replace(fuses=fuses_steps(device)), np.asarray(_FIRST_EPOCHS, float_dtype())
+    loop = first_loop(layout, once_for_shapes(loop_shapes, layout, chunk), ensemble.observer.slots, np)
+    kernel = compiled(run_epochs, layout, device, chunk, loop, epochs, quick=_is_small(ensemble))
+    while not caller.gone and np.any(np.asarray(loop.point) < count):
+        began = time.perf_counter()
+        loop = jax.block_until_ready(kernel(chunk, loop, epochs))
+        epochs = np.ceil(epochs * min(_SLICE_SECONDS / (time.perf_counter() - began + 1e-6), 16))
+    return {name: np.asarray(values)[:count] for name, values in (loop.outputs | loop.records).items()}

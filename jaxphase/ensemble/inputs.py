@@ -27,7 +27,8 @@ from .forcing import as_forcing
 from .iteration import make_iteration
 from .noise import Sources, as_sources
 from .observer import Inputs
-from .stepper import DEFAULT_MAX_STEPS, DEFAULT_SOLVER, Stepper, make_stepper
+from .solvers import default_solver
+from .stepper import DEFAULT_MAX_STEPS, Stepper, make_stepper
 
 
 def swept_params(system: System, params: Mapping[str, Any] | None = None) -> dict[str, AnyArray]:
@@ -121,9 +122,9 @@ def plain_settings(system: System, integrator: Integrator | None, landings: int,
         return own_settings(system, integrator)
     rtol, atol = (1e-9, 1e-12) if float_dtype() == np.float64 else (1e-5, 1e-7)
     # Noise keeps the steps short and costs more accuracy than they do, so a high order would be wasted.
-    solver, rtol = (diffrax.Tsit5(), max(rtol, 1e-7)) if noisy else (DEFAULT_SOLVER, rtol)
-    defaults = Integrator(solver=solver, rtol=rtol, atol=atol, max_steps=DEFAULT_MAX_STEPS + landings)
-    return overlay(defaults, own_settings(system, integrator))
+    given = own_settings(system, integrator)
+    solver, rtol = (diffrax.Tsit5(), max(rtol, 1e-7)) if noisy else (given.solver or default_solver(system), rtol)
+    return overlay(Integrator(solver=solver, rtol=rtol, atol=atol, max_steps=DEFAULT_MAX_STEPS + landings), given)
 
 
 def plain_stepper(system: System, settings: Integrator) -> Stepper:

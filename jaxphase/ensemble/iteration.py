@@ -21,8 +21,9 @@ class Iteration(Stepper):
     units in its last place before each step. At the plain `rtol` that move rounds to nothing.
     """
 
-    def start(self, rates: Rates, t: Array, dt: Array, state: State) -> None:
-        return None
+    @property
+    def keeps_state(self) -> bool:
+        return False
 
     def attempt(
         self, rates: Rates, t0: Array, t1: Array, state: State, solver_state: Any, slack: Array | float
@@ -30,7 +31,7 @@ class Iteration(Stepper):
         nudge = 1 - slack * self.rtol
         new = rates(t0, state._replace(y=jax.tree.map(lambda y: y * nudge, state.y)))
         finite = jnp.all(jnp.isfinite(join(new.y)))
-        return Attempt(new, None, finite, jnp.where(finite, 1.0, 0.0))
+        return Attempt(new, None, finite, jnp.where(finite, 1.0, 0.0), t1)
 
 
 def make_iteration(settings: Integrator) -> Iteration:

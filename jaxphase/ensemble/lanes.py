@@ -5,28 +5,30 @@ reviews them, and finished lanes take the next points from the queue. A lane get
 reviews whatever its neighbours do, so a point's result doesn't depend on the batch.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .observer import Inputs, Lane, select
+from .epochs import Layout, advance, over_lanes
+from .observer import Inputs, Lane, Review, select
 from .status import RUNNING
 from .trajectory import Ensemble
 
 
-class Layout(NamedTuple):
-    """The compiled sizes of a kernel."""
+class Chunk(NamedTuple):
+    """The first `count` points of `queue`. Each input is a leaf of `shared` or, per point, of `queue`."""
 
-    lanes: int
-    capacity: int  # points in the queue, padding included
-    stride: int  # steps between tests of whether any lane still moves
+    ensemble: Ensemble
+    shared: Inputs
+    queue: Inputs
+    count: Any
 
 
-class _Loop(NamedTuple):
+class Loop(NamedTuple):
     lanes: Lane
     point: Array  # each lane's place in the queue; `count` or more if it has none
     new: Array  # the lanes that start on a new point
@@ -36,45 +38,45 @@ class _Loop(NamedTuple):
     records: dict[str, Array]
 
 
-def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs, count: Array) -> dict[str, Array]:
-    """Run the first `count` points of `queue`. Each input is a leaf of `shared` or, per point, of `queue`."""
+def loop_shapes(layout: Layout, chunk: Chunk) -> tuple[Lane, dict, dict]:
+    """Those of the lanes, and of the outputs and the records that they give in a review."""
 
-    def over_lanes(method: Callable) -> Callable:
-        return jax.vmap(method, in_axes=-1, out_axes=-1)
+    def first_review(chunk: Chunk) -> tuple:
+        own = _fetch(chunk.queue, jnp.zeros(layout.lanes, jnp.int32))
+        lanes = _begin(chunk.ensemble, chunk.shared, own)
+        verdict = _review(chunk.ensemble, chunk.shared, own, lanes)
+        return lanes, _outputs(verdict), verdict.record or {}
 
-    def fetch(point: Array) -> Inputs:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.at[point].get(mode="clip"), 0, -1), queue)
+    return jax.eval_shape(first_review, chunk)
 
-    # Jitted, so that asking for their shapes doesn't trace them a second time.
-    begin = jax.jit(over_lanes(lambda own: ensemble.begin(eqx.combine(own, shared))))
-    review = jax.jit(over_lanes(lambda lane, own: ensemble.review(lane, eqx.combine(own, shared))))
-    prepare = over_lanes(lambda lane, own: ensemble.prepare(lane, eqx.combine(own, shared)))
 
-    def advance(lanes: Lane, own: Inputs, busy: Array) -> Lane:
-        stop, terms = prepare(lanes, own)
-        stop = jnp.where(busy, stop, lanes.t)
-        terms, axes = _unbatch_shared(terms, shared)
+def first_loop(layout: Layout, shapes: tuple[Lane, dict, dict], slots: int, xp: Any) -> Loop:
+    def blank(leading: tuple[int, ...], shapes: dict[str, Any]) -> dict[str, Array]:
+        return {
+            name: xp.full(leading + shape.shape[:-1], np.nan if shape.dtype.kind == "f" else 0, shape.dtype)
+            for name, shape in shapes.items()
+        }
 
-        def step(_: Any, carry: tuple) -> tuple:
-            lanes, solver_state = carry
-            return jax.vmap(ensemble.step, (-1, -1, -1, axes), -1)(lanes, solver_state, stop, terms)
+    lanes, everywhere = (
+        jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes[0]),
+        xp.ones(layout.lanes, bool),
+    )
+    return Loop(
+        *(lanes, xp.arange(layout.lanes, dtype=np.int32), everywhere, ~everywhere, xp.asarray(layout.lanes, np.int32)),
+        blank((layout.capacity,), shapes[1]),
+        blank((layout.capacity, slots), shapes[2]),
+    )
 
-        def unfinished(carry: tuple) -> Array:
-            done, (lanes, _) = carry
-            return (done < ensemble.observer.epoch) & jnp.any(lanes.t < over_lanes(ensemble.limit)(lanes, stop))
 
-        def stride(carry: tuple) -> tuple:
-            steps = min(layout.stride, ensemble.observer.longest_stride)
-            return carry[0] + steps, lax.fori_loop(0, steps, step, carry[1])
+def run_epochs(layout: Layout, chunk: Chunk, loop: Loop, epochs: Any) -> Loop:
+    """Go on until every point has ended, or for so many epochs."""
+    ensemble, shared, queue, count = chunk
 
-        solver_state = jax.vmap(ensemble.start_solver, (-1, axes), -1)(lanes, terms)
-        return lax.while_loop(unfinished, stride, (jnp.zeros(()), (lanes, solver_state)))[1][0]
-
-    def epoch(loop: _Loop) -> _Loop:
-        own = fetch(loop.point)
-        lanes = over_lanes(_refill)(loop.lanes, begin(own), loop.new, loop.again)
+    def epoch(loop: Loop) -> Loop:
+        own = _fetch(queue, loop.point)
+        lanes = over_lanes(_refill)(loop.lanes, _begin(ensemble, shared, own), loop.new, loop.again)
         busy = loop.point < count
-        verdict = review(advance(lanes, own, busy), own)
+        verdict = _review(ensemble, shared, own, advance(layout, ensemble, shared, own, lanes, busy))
         ended = busy & (verdict.status != RUNNING)
         nowhere = layout.capacity
         outputs = _store(loop.outputs, (jnp.where(ended, loop.point, nowhere),), _outputs(verdict))
@@ -85,21 +87,28 @@ def run_lanes(layout: Layout, ensemble: Ensemble, shared: Inputs, queue: Inputs,
         order = jnp.cumsum(ended, dtype=jnp.int32)
         point = jnp.where(ended, loop.taken + order - 1, loop.point)
         again = loop.again if verdict.restart is None else verdict.restart
-        return _Loop(verdict.lane, point, ended, again, loop.taken + order[-1], outputs, records)
+        return Loop(verdict.lane, point, ended, again, loop.taken + order[-1], outputs, records)
 
-    point = jnp.arange(layout.lanes, dtype=jnp.int32)
-    own = jax.eval_shape(fetch, point)
-    lanes = jax.eval_shape(begin, own)
-    shapes = jax.eval_shape(review, lanes, own)
-    everywhere = jnp.ones(layout.lanes, bool)
-    loop = _Loop(
-        jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), lanes),
-        *(point, everywhere, ~everywhere, jnp.int32(layout.lanes)),
-        _blank((layout.capacity,), jax.eval_shape(_outputs, shapes)),
-        _blank((layout.capacity, ensemble.observer.slots), shapes.record or {}),
-    )
-    loop = lax.while_loop(lambda loop: jnp.any(loop.point < count), epoch, loop)
-    return loop.outputs | loop.records
+    return lax.while_loop(
+        lambda state: (state[0] < epochs) & jnp.any(state[1].point < count),
+        lambda state: (state[0] + 1, epoch(state[1])),
+        (jnp.zeros(()), loop),
+    )[1]
+
+
+def _fetch(queue: Inputs, point: Array) -> Inputs:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.at[point].get(mode="clip"), 0, -1), queue)
+
+
+# These two are jitted so that asking for their shapes doesn't trace them a second time.
+@jax.jit
+def _begin(ensemble: Ensemble, shared: Inputs, own: Inputs) -> Lane:
+    return over_lanes(lambda own: ensemble.begin(eqx.combine(own, shared)))(own)
+
+
+@jax.jit
+def _review(ensemble: Ensemble, shared: Inputs, own: Inputs, lanes: Lane) -> Review:
+    return over_lanes(lambda lane, own: ensemble.review(lane, eqx.combine(own, shared)))(lanes, own)
 
 
 def _refill(lane: Lane, fresh: Lane, new: Array, again: Array) -> Lane:
@@ -107,23 +116,8 @@ def _refill(lane: Lane, fresh: Lane, new: Array, again: Array) -> Lane:
     return select(new | again, fresh, lane)
 
 
-def _unbatch_shared(terms: tuple, shared: Inputs) -> tuple[tuple, tuple]:
-    """Shared parameters enter a step as scalars, not as a copy for each lane. Also returns the lane axes."""
-    (params, pieces), directions = terms
-    axes = {name: -1 if value is None else None for name, value in shared.params.items()}
-    params = {name: params[name] if value is None else value for name, value in shared.params.items()}
-    return ((params, pieces), directions), ((axes, -1), -1)
-
-
-def _outputs(verdict: Any) -> dict[str, Array]:
+def _outputs(verdict: Review) -> dict[str, Array]:
     return {**verdict.result, "status": verdict.status.astype(jnp.int8)}
-
-
-def _blank(leading: tuple[int, ...], shapes: dict[str, Any]) -> dict[str, Array]:
-    return {
-        name: jnp.full(leading + shape.shape[:-1], jnp.nan if shape.dtype.kind == "f" else 0, shape.dtype)
-        for name, shape in shapes.items()
-    }
 
 
 def _store(buffers: dict[str, Array], index: tuple, values: dict[str, Array]) -> dict[str, Array]:

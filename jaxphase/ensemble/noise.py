@@ -110,6 +110,10 @@ def at_present(terms: Any, grid: Grid | None) -> Any:
         return isinstance(node, Gust)
 
     def narrowed(node: Any) -> Any:
-        return Gust(node.index, node.level.at[place].get(mode="promise_in_bounds")) if is_gust(node) else node
+        return (
+            Gust(node.index, lax.dynamic_index_in_dim(node.level, place, 0, False, allow_negative_indices=False))
+            if is_gust(node)
+            else node
+        )
 
     return jax.tree.map(narrowed, terms, is_leaf=is_gust)

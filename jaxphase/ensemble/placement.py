@@ -1,25 +1,110 @@
-"""Where chunks of points run, and who hears of their progress."""
+"""Where chunks of points run, who hears of their progress, and where finished ones are kept."""
 
-import collections
 import concurrent.futures
+import contextlib
 import contextvars
 import functools
-import os
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+import importlib
+import pickle
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from ..systems.arguments import float_dtype
+from ..version import __version__
+from .devices import Hardware, borrowed, default_devices, local_hardware
+
+Outputs = dict[str, np.ndarray]
+
+
+class Journal(Protocol):
+    """The finished chunks of batches, each as its first point's number and its outputs."""
+
+    def name(self, batch: Any) -> str: ...
+    def finished(self, name: str) -> Iterable[tuple[int, Outputs]]: ...
+    def keep(self, name: str, low: int, outputs: Outputs) -> None: ...
 
 
 class Placement(NamedTuple):
-    executor: concurrent.futures.Executor | None = None
+    executor: Any = None  # a `concurrent.futures.Executor` or a Dask client
     # Called with the numbers of points newly finished and newly queued.
     report: Callable[[int, int], None] | None = None
+    journal: Journal | None = None
 
 
 placement: contextvars.ContextVar[Placement] = contextvars.ContextVar("placement", default=Placement())  # noqa: B039
 
 
-def local_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@contextlib.contextmanager
+def placed(**changes: Any) -> Iterator[None]:
+    token = placement.set(placement.get()._replace(**changes))
+    try:
+        yield
+    finally:
+        placement.reset(token)
+
+
+class Caller:
+    """Tells a running chunk that nobody waits for it any longer. Another process gets a copy, which never does."""
+
+    gone = False
+
+
+def hardware() -> Hardware:
+    """That of the executor's workers, which need not be like this machine."""
+    executor = placement.get().executor
+    if _is_local(executor):
+        return local_hardware()
+    found = _remote_hardware(executor)
+    threads = sum(executor.nthreads().values()) if _is_dask(executor) else getattr(executor, "_max_workers", 16)
+    return found._replace(workers=max(threads, 1))
+
+
+def run_jobs(work: Callable, plan: Hashable, jobs: Iterable[tuple[Any, tuple]], workers: int) -> Iterator[tuple]:
+    """For each `(label, arguments)`, yield the label and `work(plan, device, caller, *arguments)` as it finishes.
+
+    Only a few jobs exist at a time, which bounds the memory.
+    """
+    executor, caller = placement.get().executor or _local_threads(workers), Caller()
+    local, submit = _is_local(executor), _submitter(executor)
+    pending: dict[concurrent.futures.Future, Any] = {}
+
+    def finished() -> Iterator[tuple]:
+        # With a timeout, since on Windows an endless wait can't be interrupted.
+        for future in concurrent.futures.wait(pending, 1.0, concurrent.futures.FIRST_COMPLETED).done:
+            yield pending.pop(future), future.result()
+
+    try:
+        for label, arguments in jobs:
+            if local:
+                future = submit(_run_job, work, plan, default_devices(), caller, arguments)
+            else:
+                leaves, structure = jax.tree.flatten(arguments)
+                future = submit(_run_packed, _setup(), _packed((work, plan, structure)), list(map(np.asarray, leaves)))
+            pending[future] = label
+            while len(pending) >= 4 * workers:
+                yield from finished()
+        while pending:
+            yield from finished()
+    finally:
+        caller.gone = True
+        for future in pending:
+            future.cancel()
+
+
+def _is_local(executor: Any) -> bool:
+    return executor is None or isinstance(executor, concurrent.futures.ThreadPoolExecutor)
+
+
+def _is_dask(executor: Any) -> bool:
+    return hasattr(executor, "get_executor")
+
+
+def _submitter(executor: Any) -> Callable[..., concurrent.futures.Future]:
+    # Left to itself, Dask would hash every chunk in search of equal ones.
+    return (executor.get_executor(pure=False) if _is_dask(executor) else executor).submit
 
 
 @functools.cache
@@ -27,19 +112,35 @@ def _local_threads(workers: int) -> concurrent.futures.Executor:
     return concurrent.futures.ThreadPoolExecutor(workers, thread_name_prefix="jaxphase")
 
 
-def run_jobs(function: Callable, jobs: Iterable[tuple], workers: int) -> Iterator[Any]:
-    """Yield `function(*job)` in order. Only a few jobs exist at a time, which bounds the memory."""
-    executor = placement.get().executor
-    window = 4 * workers if executor is None else max(4 * workers, 64)
-    executor = executor or _local_threads(workers)
-    pending: collections.deque[concurrent.futures.Future] = collections.deque()
+@functools.lru_cache(4)
+def _remote_hardware(executor: Any) -> Hardware:
+    return _submitter(executor)(local_hardware).result()
+
+
+def _run_job(work: Callable, plan: Hashable, devices: list, caller: Caller, arguments: tuple) -> Any:
+    with borrowed(devices) as device:
+        return None if caller.gone else work(plan, device, caller, *arguments)
+
+
+def _run_packed(setup: str, packed: bytes, leaves: list) -> Any:
+    if setup != _setup():
+        raise RuntimeError(f"a worker has {_setup()}, but its caller has {setup}")
+    work, plan, structure = _unpacked(packed)
+    return _run_job(work, plan, default_devices(), Caller(), structure.unflatten(leaves))
+
+
+def _setup() -> str:
+    return f"jaxphase {__version__} with {float_dtype()}"
+
+
+@functools.lru_cache(256)
+def _packed(code: Hashable) -> bytes:
+    """Kernels are found by their functions' identities, so a worker must get the same bytes and load them once."""
     try:
-        for job in jobs:
-            pending.append(executor.submit(function, *job))
-            if len(pending) >= window:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+        # It comes with Dask, and can send the functions of a notebook.
+        return importlib.import_module("cloudpickle").dumps(code)
+    except ModuleNotFoundError:
+        return pickle.dumps(code)
+
+
+_unpacked = functools.lru_cache(256)(pickle.loads)

@@ -1,7 +1,6 @@
 """Batches of plain fixed-length work, which needs no lanes: in padded chunks from the host, or whole in a trace."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -11,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..systems.arguments import AnyArray, is_traced
-from .compilation import call_compiled, default_devices, device_named
-from .placement import local_cores, placement, run_jobs
+from .chunks import Sizes, run_chunks
+from .compilation import call_compiled
+from .placement import Caller, Outputs, hardware
 
-# The values that a chunk works on: within a CPU's cache, or enough to fill a GPU.
-_CPU_VALUES, _GPU_VALUES = 2**13, 2**22
+# A GPU's chunks are so long that a small batch gets a shorter one, and a kernel of its own.
+_ALWAYS_PADDED_VALUES = 2**13
 
 
 def map_rows(
@@ -28,7 +28,10 @@ def map_rows(
     if traced or not size:
         outputs = _whole((function, static), common, rows)
     else:
-        outputs = _in_chunks((function, static), jax.tree.map(np.asarray, common), rows, size, width)
+        workers = hardware()
+        length = max(min(workers.row_values, max(width << (size - 1).bit_length(), _ALWAYS_PADDED_VALUES)) // width, 1)
+        common, sizes = jax.tree.map(np.asarray, common), Sizes(workers.workers, length, length)
+        outputs = run_chunks(_run_chunk, (function, static), common, rows, (size,), sizes)
     return {name: values.reshape(shape + values.shape[1:]) for name, values in outputs.items()}
 
 
@@ -40,25 +43,5 @@ def _mapped(work: tuple, common: Any, rows: Any) -> dict[str, jax.Array]:
 _whole = jax.jit(_mapped, static_argnums=0)
 
 
-def _in_chunks(work: tuple, common: Any, rows: Any, size: int, width: int) -> dict[str, np.ndarray]:
-    devices = default_devices()
-    on_cpu = devices[0].platform == "cpu"
-    length = max((_CPU_VALUES if on_cpu else _GPU_VALUES) // width, 1)
-    length = length if on_cpu else min(length, 1 << (size - 1).bit_length())
-    names = itertools.cycle([(device.platform, device.id) for device in devices])
-
-    def job(low: int) -> tuple:
-        index = np.minimum(np.arange(low, low + length), size - 1)
-        return work, next(names), common, jax.tree.map(lambda leaf: leaf[index], rows)
-
-    report = placement.get().report or (lambda finished, queued: None)
-    chunks: list[dict] = []
-    report(0, size)
-    for chunk in run_jobs(_run_chunk, map(job, range(0, size, length)), local_cores() if on_cpu else len(devices)):
-        report(min(length, size - len(chunks) * length), 0)
-        chunks.append(chunk)
-    return {name: np.concatenate([chunk[name] for chunk in chunks])[:size] for name in chunks[0]}
-
-
-def _run_chunk(work: tuple, device_id: tuple[str, int], common: Any, rows: Any) -> dict[str, np.ndarray]:
-    return call_compiled(_mapped, work, device_named(device_id), common, rows)
+def _run_chunk(work: tuple, device: Any, caller: Caller, common: Any, rows: Any, count: int) -> Outputs:
+    return {name: values[:count] for name, values in call_compiled(_mapped, work, device, common, rows).items()}

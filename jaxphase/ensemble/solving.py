@@ -17,6 +17,7 @@ from .batches import find_batch
 from .derivatives import run
 from .inputs import end_time, on_the_clock, plain_run
 from .observer import Inputs, Lane, Observer, Review
+from .resuming import Checkpoint, resumable
 from .state import State, join
 from .status import OK, RUNNING, PointResult, tally
 from .trajectory import Ensemble
@@ -95,6 +96,7 @@ class _Sampler(Observer):
         return {"y": moved}
 
 
+@resumable
 def solve(
     system: System,
     y0: Any,
@@ -106,6 +108,7 @@ def solve(
     key: Any = None,
     *,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Solution:
     """Integrate a batch of trajectories from time 0 to `t1`, each with its own steps.
 
@@ -123,6 +126,7 @@ def solve(
         key: A JAX key or an integer. A trajectory's noise follows from it and from its place in the batch.
         integrator: Numerical settings. The defaults are Dopri8, `rtol=1e-9`, `atol=1e-12` and a million steps;
             with noise, Tsit5 and `rtol=1e-7`.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     require_system(system)
     end = end_time(system, t1)

@@ -34,7 +34,7 @@ _ADVICE = {
     Status.NOT_CONVERGED: "Not settled in time, perhaps on another attractor. For a phase, raise `max_periods`.",
     Status.AT_REST: "Came to rest, so it has no phase.",
     Status.DIVERGED: "Ran off to infinity, or reached a place where the field isn't finite.",
-    Status.STEP_LIMIT: "Took too many steps: raise `max_steps`, or use an implicit solver if the model is stiff.",
+    Status.STEP_LIMIT: "Took too many steps: raise `max_steps`, or for a stiff model use the solver `Rosenbrock`.",
     Status.BAD_INPUT: "The state, a parameter or a time was NaN, infinite or out of range.",
     Status.TOO_SENSITIVE: "Rounding errors move the result by more than `tol`. Raise `tol`.",
 }

@@ -15,12 +15,18 @@ from jax.flatten_util import ravel_pytree
 
 from ..systems.arguments import AnyArray, float_dtype
 from ..systems.integrator import Integrator
+from ..tapes.tape import UntapeableError
+from .rosenbrock import Rosenbrock
+from .solvers import RUNGE_KUTTA
 from .state import State, join, split
-from .unrolled import Unrolled, can_unroll
+from .taylor import Polynomial, Taylor, expand
+from .unrolled import Unrolled, can_unroll, storing
 
-DEFAULT_SOLVER = diffrax.Dopri8()
 DEFAULT_MAX_STEPS = 1_000_000
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.88, 0.2, 6.0
+# A series is asked for more than it gave last time, since it can stop short at no cost.
+_OVERREACH = 1.5
+_MOST_DEFECT = 3.0
 
 Rates = Callable[[Any, State], State]
 
@@ -40,7 +46,8 @@ class Attempt(NamedTuple):
     state: State
     solver_state: Any
     accepted: Array
-    growth: Array  # the next step's length over this one's
+    growth: Array  # the next step's length over that of the one asked for
+    end: Array  # the time reached, which may be before the one asked for
 
 
 class Stepper(eqx.Module):
@@ -56,6 +63,11 @@ class Stepper(eqx.Module):
     # Whether the equations may jump between steps, so that a step can't reuse the last one's final stage.
     jumps: bool = eqx.field(static=True, default=False)
 
+    @property
+    def keeps_state(self) -> bool:
+        """Whether a step hands something on to the next."""
+        return not (can_unroll(self.solver) or isinstance(self.solver, Taylor | Rosenbrock))
+
     def loosened(self, factor: float) -> "Stepper":
         return dataclasses.replace(self, rtol=self.rtol * factor, atol=self.atol * factor)
 
@@ -66,7 +78,7 @@ class Stepper(eqx.Module):
 
     def start(self, rates: Rates, t: Array, dt: Array, state: State) -> Any:
         """The solver's own state at the beginning of a run of steps."""
-        if can_unroll(self.solver):
+        if not self.keeps_state:
             return None
         term, flat, _ = _flattened(rates, state)
         return self._with_tolerances(state, dt, 1.0).init(term, t, t + dt, flat, None)
@@ -75,9 +87,14 @@ class Stepper(eqx.Module):
         self, rates: Rates, t0: Array, t1: Array, state: State, solver_state: Any, slack: Array | float
     ) -> Attempt:
         """Try the step from `t0` to `t1`, with the tolerances multiplied by `slack`."""
-        solver: diffrax.AbstractSolver
-        if can_unroll(self.solver):
-            solver = Unrolled(self.solver, self.barriers)  # type: ignore[arg-type]
+        solver = self.solver
+        if isinstance(solver, Taylor):
+            try:
+                return self._follow_series(solver.degree, rates, t0, t1, state, slack)
+            except UntapeableError:
+                solver = RUNGE_KUTTA
+        if not self.keeps_state:
+            solver = Unrolled(solver, self.barriers) if can_unroll(solver) else solver  # type: ignore[arg-type]
             term = diffrax.ODETerm(lambda t, y, _: rates(t, y))
             new, error, _, solver_state, _ = solver.step(term, t0, t1, state, None, None, False)
             solved = True
@@ -90,14 +107,31 @@ class Stepper(eqx.Module):
         if error is None:
             # With no estimate to shorten the step by, a failure ends the trajectory.
             accepted = solved & jnp.all(jnp.isfinite(join(new.y)))
-            return Attempt(new, solver_state, accepted, jnp.where(accepted, 1.0, 0.0))
+            return Attempt(new, solver_state, accepted, jnp.where(accepted, 1.0, 0.0), t1)
         squared = jnp.where(solved, self._squared_error(t1 - t0, state, new, error, slack), jnp.inf)
         if self.barriers:
             squared = jax.lax.optimization_barrier(squared)
         # Growing at half the usual gain spares most rejections where stability limits the step.
         exponent = -0.5 / solver.error_order(term)  # type: ignore[operator]
         growth = _SAFETY * _rough_power(squared, jnp.where(squared <= 1, exponent / 2, exponent))
-        return Attempt(new, solver_state, squared <= 1, jnp.clip(growth, _MOST_SHRINK, _MOST_GROWTH))
+        return Attempt(new, solver_state, squared <= 1, jnp.clip(growth, _MOST_SHRINK, _MOST_GROWTH), t1)
+
+    def _follow_series(
+        self, degree: int, rates: Rates, t0: Array, t1: Array, state: State, slack: Array | float
+    ) -> Attempt:
+        """Go as far towards `t1` as the series' last terms allow."""
+        dt, store = t1 - t0, storing(t0 + t1, barriers=self.barriers)
+        series = expand(rates, t0, dt, state, degree, store)
+        squared_error = functools.partial(
+            self._squared_error, dt, state, Polynomial(series.terms[:3])(1.0), slack=slack
+        )
+        reach = store(_SAFETY * _rough_power(squared_error(series.tail()), jnp.asarray(-0.5 / degree)))
+        end = jnp.where(reach < 1, t0 + reach * dt, t1)
+        share = jnp.where(reach < 1, (end - t0) * (1 / dt), 1.0)
+        new = store(series(share))
+        holds = squared_error(series.defect(share, dt, rates(end, new))) <= _MOST_DEFECT**2
+        growth = jnp.where(holds, _OVERREACH * reach, jnp.minimum(reach, 1.0) / 2)
+        return Attempt(new, None, holds & (reach >= _MOST_SHRINK), jnp.minimum(growth, _MOST_GROWTH), end)
 
     def _squared_error(self, dt: Array, old: State, new: State, error: State, slack: Array | float) -> Array:
         """The mean square of the error over its tolerance; NaN or infinite if the step isn't finite."""
@@ -114,7 +148,7 @@ class Stepper(eqx.Module):
             references = [jnp.minimum(size, span * pace) for size, span in zip(sizes, spans, strict=True)]
         squared = sum(
             # Adding 0 * size turns an infinite state, whose tolerance is infinite too, into NaN.
-            jnp.sum((e / (slack * (a + self.rtol * reference) + rounding * size + tiny)) ** 2 + 0 * size)
+            jnp.sum((e * (1 / (slack * (a + self.rtol * reference) + rounding * size + tiny))) ** 2 + 0 * size)
             for e, a, reference, size in zip(errors, atol, references, sizes, strict=True)
         ) * (1 / len(self.atol))
         if error.tangents is None:
@@ -135,8 +169,9 @@ class Stepper(eqx.Module):
         solves_rates = getattr(getattr(self.solver, "tableau", None), "fsal", False)
         weights = (dt if solves_rates else 1.0) / (ravel_pytree(allowed)[0] + float(jnp.finfo(dt.dtype).tiny))
         values = {"rtol": 0.0, "atol": 1.0, "norm": jax.tree_util.Partial(_correction_size, weights)}
-        unset = diffrax.Kvaerno5().root_finder.rtol
-        return jax.tree.map_with_path(lambda path, leaf: values[path[-1].name] if leaf is unset else leaf, self.solver)
+        # By its type, since a worker has a copy.
+        unset = type(diffrax.Kvaerno5().root_finder.rtol)
+        return jax.tree.map_with_path(lambda path, x: values[path[-1].name] if type(x) is unset else x, self.solver)
 
 
 def make_stepper(
@@ -150,7 +185,7 @@ def make_stepper(
     yardstick: Yardstick | None = None,
 ) -> Stepper:
     """The keywords are the analysis's defaults, for what `integrator` leaves open."""
-    solver = DEFAULT_SOLVER if integrator.solver is None else integrator.solver
+    solver = RUNGE_KUTTA if integrator.solver is None else integrator.solver
     if not is_adaptive(solver) and integrator.max_step is None:
         raise ValueError(f"integrator: {type(solver).__name__} has no error estimate; give its step length as max_step")
 

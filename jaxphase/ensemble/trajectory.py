@@ -75,9 +75,9 @@ class Ensemble(eqx.Module):
     def step(self, lane: Lane, solver_state: Any, stop: Array, terms: Any) -> tuple[Lane, Any]:
         limit, terms = self.limit(lane, stop), at_present(terms, lane.grid)
         moving = lane.t < limit
-        cut_short = lane.t + lane.dt > limit
         t1 = jnp.where(moving, jnp.minimum(lane.t + lane.dt, limit), lane.t)
         attempt = self.stepper.attempt(self._rates(*terms), lane.t, t1, lane.state, solver_state, lane.slack)
+        cut_short, t1 = (lane.t + lane.dt > limit) & (attempt.end == t1), attempt.end
         memory, stands = self.observer.watch(
             lane.memory,
             *(lane.t, join(lane.state.y), t1, join(attempt.state.y)),

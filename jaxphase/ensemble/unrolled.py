@@ -20,10 +20,6 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
     Diffrax loops over the stages and multiplies by every zero of the tableau. Here each stage is its own
     expression. No state passes between steps, so a lane can be refilled or kicked at any time.
-
-    XLA must be made to store each stage, or it recomputes it inside every later one. `barriers` do that best,
-    but only under a compiler option that JAX refuses inside a user's `jit`. There each stage is divided by a
-    one that is known only at run time, since XLA doesn't duplicate a division.
     """
 
     method: diffrax.AbstractERK
@@ -43,15 +39,11 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> tuple:
         tableau: Any = self.method.tableau
-        one = jnp.where(jnp.isnan(t0 + t1), jnp.nan, 1.0)
-
-        # `lax` rather than `jnp` for the hundreds of operations below: it traces several times faster.
-        def store(value: Any) -> Any:
-            return lax.optimization_barrier(value) if self.barriers else jax.tree.map(lambda x: x / one, value)
-
+        store = storing(t0 + t1, barriers=self.barriers)
         dt = store(terms.contr(t0, t1))
         needed = np.flatnonzero((tableau.b_sol != 0) | (tableau.b_error != 0))[-1]
 
+        # `lax` rather than `jnp` for the hundreds of operations below: it traces several times faster.
         def combine(weights: Sequence[float]) -> Any:
             def weighted(*rates: jax.Array) -> jax.Array:
                 parts = (lax.mul(float(w), rate) for w, rate in zip(weights, rates, strict=False) if w != 0)
@@ -71,6 +63,18 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         if not (tableau.ssal and len(stages) == tableau.num_stages):
             y1 = advance(tableau.b_sol)
         return y1, combine(tableau.b_error), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def storing(time: jax.Array, *, barriers: bool) -> Callable[[Any], Any]:
+    """An identity that makes XLA store a stage, which outside a fused step it would recompute in every later one.
+
+    `barriers` do that best, but only under a compiler option that JAX refuses inside a user's `jit`. There each
+    stage is divided by a one that is known only at run time, since XLA doesn't duplicate a division.
+    """
+    if barriers:
+        return lax.optimization_barrier
+    one = jnp.where(jnp.isnan(time), jnp.nan, 1.0)
+    return lambda stage: jax.tree.map(lambda x: x / one, stage)
 
 
 def can_unroll(solver: diffrax.AbstractSolver) -> bool:

@@ -9,6 +9,8 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
+from ..ensemble.rosenbrock import Rosenbrock
+from ..ensemble.taylor import Taylor
 from ..models.catalogue import CATALOGUE
 from ..systems.functions import keyed
 from ..systems.system import FrozenField, System, evaluate
@@ -70,10 +72,14 @@ class WrongSystemError(Exception):
 
 
 def describe_solver(solver: diffrax.AbstractSolver) -> dict:
+    if isinstance(solver, Taylor):
+        return {"name": "Taylor", "degree": solver.degree}
     return {"name": type(solver).__name__, "settings": repr(solver), "plain": _plain(type(solver).__name__) == solver}
 
 
 def restore_solver(record: dict) -> diffrax.AbstractSolver | None:
+    if "degree" in record:
+        return Taylor(record["degree"])
     solver = _plain(record["name"])
     if not record["plain"] or solver is None:
         warnings.warn(
@@ -85,7 +91,7 @@ def restore_solver(record: dict) -> diffrax.AbstractSolver | None:
 
 
 def _plain(name: str) -> diffrax.AbstractSolver | None:
-    kind = getattr(diffrax, name, None)
+    kind = Rosenbrock if name == "Rosenbrock" else getattr(diffrax, name, None)
     try:
         return kind() if isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver) else None
     except TypeError:

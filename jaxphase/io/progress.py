@@ -1,28 +1,26 @@
 """`execution`: where work runs and how its progress shows."""
 
-import concurrent.futures
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
-from ..ensemble.placement import Placement, placement
+from ..ensemble.placement import placed, placement
 from ..systems.arguments import brief
 
 
 @contextlib.contextmanager
-def execution(
-    *, executor: concurrent.futures.Executor | None = None, progress: bool | Callable[[int, int], object] | None = None
-) -> Iterator[None]:
+def execution(*, executor: Any = None, progress: bool | Callable[[int, int], object] | None = None) -> Iterator[None]:
     """Choose, for the calls inside the `with` block, where chunks of points run and who sees the progress.
 
     Results don't depend on either. Neither applies inside `jit` or `vmap`, where a batch is one device call.
     What is left out stays as the enclosing block has it.
 
     Args:
-        executor: Any `concurrent.futures.Executor`. By default threads, one for each local core or GPU.
+        executor: A Dask `Client`, or any `concurrent.futures.Executor`. By default a thread for each core or GPU.
         progress: True for a bar, or a function of the points finished and the points asked for so far.
     """
     if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got {brief(executor)}")
+        raise TypeError(f"executor must be a Dask client or a concurrent.futures.Executor, got {brief(executor)}")
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function (finished, total), got {brief(progress)}")
     outer = placement.get()
@@ -30,7 +28,7 @@ def execution(
         if progress is True:
             progress = stack.enter_context(_bar())
         report = outer.report if progress is None else _totalling(progress) if progress else None
-        stack.callback(placement.reset, placement.set(Placement(executor or outer.executor, report)))
+        stack.enter_context(placed(executor=executor or outer.executor, report=report))
         yield
 
 

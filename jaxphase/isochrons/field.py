@@ -10,6 +10,7 @@ import numpy as np
 from ..asymptotic.evaluation import compute_phases
 from ..asymptotic.settings import PhaseSettings, phase_settings
 from ..cycles.cycle import LimitCycle
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..mesh import refinement
 from ..mesh.level_sets import level_sets, smoothed
@@ -82,6 +83,7 @@ class PhaseField(PointResult):
             found.append(Isochron(float(theta), *arrays))
         return found
 
+    @resumable
     def refine(
         self,
         levels: int | None = None,
@@ -90,6 +92,7 @@ class PhaseField(PointResult):
         max_error: float | None = None,
         along: Any = None,
         max_points: int = MAX_POINTS,
+        checkpoint: Checkpoint = None,
     ) -> "PhaseField":
         """A finer field that computes only the points it lacks. A criterion left out stays as it is."""
         along = None if along is None else isochron_phases("along", along)
@@ -119,6 +122,7 @@ class PhaseField(PointResult):
         return f"PhaseField({', '.join(self.section.labels)}; {self.criteria.levels} levels: {tally(self.status)})"
 
 
+@resumable
 def phase_field(
     cycle: LimitCycle,
     region: Region | Section | None = None,
@@ -130,6 +134,7 @@ def phase_field(
     along: Any = None,
     gradient: bool = False,
     max_points: int = MAX_POINTS,
+    checkpoint: Checkpoint = None,
     **options: Any,
 ) -> PhaseField:
     """The phase over a line, plane or box, on a graded tree that is finest where the phase is steep.
@@ -148,6 +153,7 @@ def phase_field(
             The two limits above then default to 0.
         gradient: Also compute the gradient at every point, by autodiff.
         max_points: The limit past which `errors.PointLimitError` is raised.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
         **options: `tol`, `method`, `horizon`, `max_periods`, `verify` and `integrator`, as for `phase`.
     """
     settings = phase_settings(cycle, **options)

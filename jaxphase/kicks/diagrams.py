@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ..ensemble.batches import require_within_limit
 from ..ensemble.logarithm import log
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.rows import map_rows
 from ..systems.arguments import AnyArray, finite_array, is_traced, positive_number, random_key, whole_number
 from .maps import KickMap, common_shape, first_phases, fraction, require_map, with_slope
@@ -57,8 +58,17 @@ class _Plan(NamedTuple):
     jittery: bool
 
 
+@resumable
 def orbit_diagram(
-    m: KickMap, tau: Any, cells: Any = 100, iterates: int = 150, *, last: int = 20, jitter: Any = 0.0, key: Any = 0
+    m: KickMap,
+    tau: Any,
+    cells: Any = 100,
+    iterates: int = 150,
+    *,
+    last: int = 20,
+    jitter: Any = 0.0,
+    key: Any = 0,
+    checkpoint: Checkpoint = None,
 ) -> OrbitDiagram:
     """Where a population ends up under periodic kicks, how synchronous it is, and the Lyapunov exponent.
 
@@ -68,6 +78,7 @@ def orbit_diagram(
         m, tau, iterates, jitter, key: As for `orbit`.
         cells: A number of evenly spread cells, or a row of their first phases.
         last: The iterates over which the synchrony is averaged.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     iterates, last = whole_number("iterates", iterates, least=1), whole_number("last", last, least=1)
     if last > iterates:
@@ -77,7 +88,17 @@ def orbit_diagram(
     return OrbitDiagram(**outputs, m=m, tau=tau, jitter=jitter, iterates=iterates, last=last)
 
 
-def lyapunov(m: KickMap, tau: Any, cells: Any = 100, iterates: int = 4000, *, jitter: Any = 0.0, key: Any = 0) -> Array:
+@resumable
+def lyapunov(
+    m: KickMap,
+    tau: Any,
+    cells: Any = 100,
+    iterates: int = 4000,
+    *,
+    jitter: Any = 0.0,
+    key: Any = 0,
+    checkpoint: Checkpoint = None,
+) -> Array:
     """The Lyapunov exponent for one kick: the mean of ln |slope| over the cells, after an eighth of the iterates.
 
     The arguments are those of `orbit_diagram`, which is cheaper for a whole plane. Jumps add nothing to it.

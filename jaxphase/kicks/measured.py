@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import AT_REST, OK, PointResult, tally
 from ..systems.arguments import finite_array, frozen, is_traced, random_key, whole_number
 from ..systems.flow import Flow
@@ -66,6 +67,7 @@ class MeasuredMap(KickMap, PointResult):
         return f"MeasuredMap(amplitude {shown(self.amplitude)} in {self.state}: {tally(self.status)})"
 
 
+@resumable
 def measured_map(
     system: Flow | Rhythm,
     amplitude: Any,
@@ -78,6 +80,7 @@ def measured_map(
     repeats: int | None = None,
     wait: int = 0,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> MeasuredMap:
     """The kick map of any burster, from kicking it at many phases and timing its next burst.
 
@@ -95,6 +98,7 @@ def measured_map(
             majority's side of any jump. By default 10, or 1 if all bursts are alike.
         wait: The phase is read from the end of the first burst after the kick, as in the paper, or of this many
             bursts later. Raise it if the result's `lags` aren't small.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     amplitude, key = finite_array("amplitude", amplitude), random_key(key)
     if is_traced((amplitude, key)) or not amplitude.size:

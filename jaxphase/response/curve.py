@@ -6,6 +6,7 @@ import numpy as np
 
 from ..asymptotic.settings import phase_settings
 from ..cycles.cycle import LimitCycle
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import tally
 from ..mesh import refinement
 from ..systems.angles import TURN, wrap
@@ -32,6 +33,7 @@ class ResponseCurve(PhaseResponse):
         return f"ResponseCurve({kind}: {tally(self.status)})"
 
 
+@resumable
 def response_curve(
     cycle: LimitCycle,
     kick: Any,
@@ -40,6 +42,7 @@ def response_curve(
     levels: int = 12,
     max_jump: float = 0.1,
     max_error: float = 0.01,
+    checkpoint: Checkpoint = None,
     **options: Any,
 ) -> ResponseCurve:
     """The phase response to one kick or stimulus all round the cycle, and its type of resetting.
@@ -49,6 +52,7 @@ def response_curve(
         kick: As for `phase_response`, with no batch axes.
         cells: The root cells, which are evenly spaced along the cycle's length.
         levels, max_jump, max_error: As for `phase_field`, applied to the shift.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
         **options: `tol`, `method`, `horizon`, `max_periods`, `verify` and `integrator`, as for `phase`.
     """
     settings = phase_settings(cycle, **options)

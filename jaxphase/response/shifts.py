@@ -13,6 +13,7 @@ from ..cycles.cycle import LimitCycle, at_phase
 from ..ensemble.batches import require_within_limit
 from ..ensemble.forcing import Jumps, as_forcing
 from ..ensemble.inputs import system_stimuli
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..spiking.rhythm import spikes_added
 from ..systems.angles import wrap
@@ -64,8 +65,14 @@ class PhaseResponse(PointResult):
         return f"PhaseResponse(shift {np.shape(self.shift)}: {tally(self.status)})"
 
 
+@resumable
 def phase_response(
-    cycle: LimitCycle, theta: Any, kick: Any | Stimulus | Sequence[Stimulus], **options: Any
+    cycle: LimitCycle,
+    theta: Any,
+    kick: Any | Stimulus | Sequence[Stimulus],
+    *,
+    checkpoint: Checkpoint = None,
+    **options: Any,
 ) -> PhaseResponse:
     """The phase shift that a perturbation of any size causes, when it meets the cycle at phase `theta`.
 
@@ -76,6 +83,7 @@ def phase_response(
         theta: Phases. They broadcast against the batch axes of `kick`.
         kick: A jump in the state, of shape `(..., n)`; or a `Pulse`, `Waveform` or `Kicks`, or a list of them,
             whose times count from the moment at which the cycle is at `theta`.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
         **options: `tol`, `method`, `horizon`, `max_periods`, `verify` and `integrator`, as for `phase`.
     """
     settings = phase_settings(cycle, **options)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..asymptotic.settings import PhaseSettings, phase_settings
 from ..cycles.cycle import LimitCycle
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..mesh import refinement
 from ..mesh.refinement import MAX_POINTS, Criteria, Evaluate, Samples, checked_cells, checked_criteria
@@ -61,6 +62,7 @@ class ResponseMap(PointResult):
     def status(self) -> np.ndarray:
         return self._samples.columns["status"]
 
+    @resumable
     def refine(
         self,
         levels: int | None = None,
@@ -68,6 +70,7 @@ class ResponseMap(PointResult):
         max_jump: float | None = None,
         max_error: float | None = None,
         max_points: int = MAX_POINTS,
+        checkpoint: Checkpoint = None,
     ) -> "ResponseMap":
         """A finer map that computes only the points it lacks. A criterion left out stays as it is."""
         criteria = self.criteria.tightened(levels=levels, max_jump=max_jump, max_error=max_error)
@@ -120,6 +123,7 @@ class ResponseMap(PointResult):
         return f"ResponseMap(sizes {low:g} to {high:g}; {self.criteria.levels} levels: {tally(self.status)})"
 
 
+@resumable
 def response_map(
     cycle: LimitCycle,
     direction: Any,
@@ -130,6 +134,7 @@ def response_map(
     max_jump: float = 0.25,
     max_error: float = 0.1,
     max_points: int = MAX_POINTS,
+    checkpoint: Checkpoint = None,
     **options: Any,
 ) -> ResponseMap:
     """The phase response function and its efficiency over phase and size, on an adaptive tree.
@@ -142,6 +147,7 @@ def response_map(
         sizes: The range `(low, high)` of its multiples.
         cells: The root cells along the cycle's length and along the sizes.
         levels, max_jump, max_error, max_points: As for `phase_field`, applied to the shift.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
         **options: `tol`, `method`, `horizon`, `max_periods`, `verify` and `integrator`, as for `phase`.
     """
     settings = phase_settings(cycle, **options)

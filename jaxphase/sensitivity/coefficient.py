@@ -10,6 +10,7 @@ import numpy as np
 from ..asymptotic.settings import PhaseSettings, phase_settings
 from ..cycles.cycle import LimitCycle
 from ..ensemble.batches import require_within_limit
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..systems.arguments import brief, finite_array, frozen, is_traced, positive_number, require_known, whole_number
 from ..systems.regions import Region, Section, as_section, checked_range
@@ -101,6 +102,7 @@ class PhaseSensitivity(PointResult):
         return f"PhaseSensitivity(beta {self.beta:.3f}, {doubt}, for eps {span}: {tally(self.status)}{caveats})"
 
 
+@resumable
 def phase_sensitivity(
     cycle: LimitCycle,
     region: Region | Section,
@@ -110,6 +112,7 @@ def phase_sensitivity(
     *,
     sampling: str = "uniform",
     threshold: float = 0.5,
+    checkpoint: Checkpoint = None,
     **options: Any,
 ) -> PhaseSensitivity:
     """How the mean uncertainty of the phase falls with that of the state, and from it the isochrons' dimension.
@@ -129,6 +132,7 @@ def phase_sensitivity(
         sampling: "uniform", or for a line "concentrated": search it for steep places, put most samples there,
             and weight them so that the mean is still that of the whole line.
         threshold: The change of phase, in radians, above which a sample counts as uncertain.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
         **options: `method`, `horizon`, `max_periods` and `integrator`, as for `phase`.
     """
     refuse_tolerances("phase_sensitivity", options)

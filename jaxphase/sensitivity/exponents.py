@@ -13,6 +13,7 @@ from ..ensemble.batches import find_batch, require_within_limit
 from ..ensemble.derivatives import run
 from ..ensemble.inputs import end_time, plain_settings, plain_stepper, start_states, swept_params
 from ..ensemble.observer import Inputs
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..ensemble.trajectory import Ensemble
 from ..mesh.refinement import checked_cells
@@ -58,6 +59,7 @@ class FtleField(Ftle):
         return _centres(self.section, self.status.shape)
 
 
+@resumable
 def ftle(
     system: System,
     points: Any,
@@ -66,6 +68,7 @@ def ftle(
     *,
     largest_only: bool = False,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Ftle:
     """Finite-time Lyapunov exponents: the logarithms of the flow map's singular values, over the horizon.
 
@@ -80,6 +83,7 @@ def ftle(
         params: Parameter values that replace the model's. Arrays broadcast over the batch.
         largest_only: Give only the largest exponent. That is faster, as the steps needn't follow fast decays.
         integrator: Numerical settings, with the defaults of `solve`.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     require_system(system)
     require_type("largest_only", largest_only, bool)
@@ -94,6 +98,7 @@ def ftle(
     return Ftle(exponents, status, inputs.y0.copy(), end.copy(), system, swept, settings)
 
 
+@resumable
 def ftle_field(
     system: System,
     region: Region | Section | None,
@@ -102,6 +107,7 @@ def ftle_field(
     *,
     largest_only: bool = False,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> FtleField:
     """Finite-time Lyapunov exponents over a line, plane or box. Ridges of the largest mark the sensitive places.
 
@@ -109,6 +115,7 @@ def ftle_field(
         system, horizon, largest_only, integrator: As for `ftle`.
         region: As for `phase_field`; None for the model's view.
         cells: The cells along each range, or along all. By default 2000, 200 or 30 in 1, 2 or 3 dimensions.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     require_system(system)
     section = model_section(system, region)

@@ -10,6 +10,7 @@ from ..asymptotic.evaluation import compute_phases
 from ..asymptotic.settings import PhaseSettings, phase_settings
 from ..cycles.cycle import LimitCycle, at_phase, mesh_phases
 from ..ensemble.batches import require_within_limit
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import TOO_SENSITIVE, PointResult, tally
 from ..systems.angles import wrap
 from ..systems.arguments import (
@@ -71,6 +72,7 @@ class Reliability(PointResult):
         return f"Reliability({spreads}: {tally(self.status)})"
 
 
+@resumable
 def reliability(
     cycle: LimitCycle,
     state: str | None = None,
@@ -79,6 +81,7 @@ def reliability(
     neurons: int = 100,
     jitter: float = 1e-6,
     key: Any = 0,
+    checkpoint: Checkpoint = None,
     **options: Any,
 ) -> Reliability:
     """How far a tiny error in a common pulse scatters the phases of a population.
@@ -94,6 +97,7 @@ def reliability(
         neurons: How many.
         jitter: The error's standard deviation, as a share of the same range.
         key: A JAX key or an integer, for the phases and the errors.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
         **options: `method`, `horizon`, `max_periods` and `integrator`, as for `phase`.
     """
     refuse_tolerances("reliability", options)

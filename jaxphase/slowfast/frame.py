@@ -101,7 +101,7 @@ class Frame:
         fast = self.fast.replace(**{self.slow: state[self.index]})
         settings = overlay(overlay(Integrator(max_steps=_SEED_STEPS), fast.integrator), integrator)
         try:
-            orbit, _ = find_orbit(Dynamics(fast), state[self.free], settings)
+            orbit, *_ = find_orbit(Dynamics(fast), state[self.free], settings)
             curve = orbit.curve.scaled(orbit.scale / self.family.scale)
             return periodic.from_loop(self.family, curve, orbit.period, self.scaled(state)[-1])
         except (NoCycleError, StallError):

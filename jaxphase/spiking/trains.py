@@ -11,6 +11,7 @@ from ..ensemble.batches import find_batch
 from ..ensemble.derivatives import run
 from ..ensemble.inputs import end_time, plain_run
 from ..ensemble.observer import Inputs
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..ensemble.stepper import Stepper
 from ..ensemble.trajectory import Ensemble
@@ -88,6 +89,7 @@ class Spikes(PointResult):
         return f"Spikes(times {np.shape(self.times)}: {tally(self.status)})"
 
 
+@resumable
 def spikes(
     system: Flow,
     y0: Any,
@@ -100,6 +102,7 @@ def spikes(
     threshold: tuple[str, float] | None = None,
     max_spikes: int | None = None,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> Spikes:
     """The times in `(0, t1]` at which a state crosses a threshold upwards. No trajectory is stored.
 
@@ -108,6 +111,7 @@ def spikes(
     Args:
         threshold: `(state, level)`. By default the model's `spike_threshold`.
         max_spikes: Keep only this many times; `count` still counts them all. Needed inside `jit` and `vmap`.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     require_type("system", system, Flow)
     threshold = spike_threshold(system, threshold)

@@ -1,7 +1,9 @@
 """Users' functions as keys of compiled kernels."""
 
 import dataclasses
+import functools
 import hashlib
+import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -9,15 +11,17 @@ import jax
 import numpy as np
 
 from .arguments import is_traced
+from .snapshots import UnsettledError, snapshot
 
 
 @dataclasses.dataclass(frozen=True)
 class Keyed:
-    """A function that is hashable whatever it holds, and compares by `key` alone."""
+    """A function that is hashable whatever it holds, and compares by its `key`."""
 
     function: Callable = dataclasses.field(compare=False)
     key: Hashable
     holds_tracers: bool = False
+    digest: bytes = b""  # of what a pinned one computes, the same in every process
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -32,14 +36,30 @@ def keyed(function: Callable) -> Keyed:
 
 
 def pinned(function: Keyed, *example: Any) -> Keyed:
-    """Key a function by what it computes now.
+    """Key a function by what it computes now, for arguments like the `example` shapes.
 
     JAX caches by identity, so a function that reads a notebook's global would go on using its old value.
     """
+    try:
+        surroundings = snapshot(function.function)
+    except UnsettledError:
+        return _traced(function, *example)
+    structure: Any
+    shapes, structure = jax.tree.flatten(example)
+    return _remembered(function, surroundings, structure, *shapes)
+
+
+@functools.lru_cache(256)
+def _remembered(function: Keyed, surroundings: Hashable, structure: Any, *shapes: Any) -> Keyed:
+    """Tracing again would take longer than a call on one point."""
+    return _traced(function, *structure.unflatten(shapes))
+
+
+def _traced(function: Keyed, *example: Any) -> Keyed:
     traced = jax.make_jaxpr(lambda *args: function(*args))(*example)
     if is_traced(traced.consts):
         return Keyed(function.function, object(), holds_tracers=True)
-    digest = hashlib.sha256(str(traced).encode())
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(traced)).encode())
     for constant in traced.consts:
         digest.update(np.asarray(constant).tobytes())
-    return Keyed(function.function, (function.key, digest.digest()))
+    return Keyed(function.function, (function.key, digest.digest()), digest=digest.digest())

@@ -12,9 +12,8 @@ class Integrator:
     """How trajectories are integrated. A setting left out is the model's, or else the analysis's own choice.
 
     Args:
-        solver: Any Diffrax solver for ordinary differential equations; by default `diffrax.Dopri8()`.
-            Explicit Runge-Kutta solvers run in a tuned, unrolled form. For a stiff model take an implicit
-            one such as `diffrax.Kvaerno5()`.
+        solver: Any Diffrax solver for ordinary differential equations. By default `Taylor()` where the field has a
+            series, and else `diffrax.Dopri8()`. For a stiff model take `Rosenbrock()`.
         rtol: Relative error allowed in a step.
         atol: Absolute error allowed in a step.
         max_step: The longest step. A solver with no error estimate takes steps of this length.

@@ -159,7 +159,7 @@ def model_section(system: System, region: Region | Section | None) -> Section:
 
 
 def pinned_field(system: System) -> Keyed:
-    return pinned(system._advance, *_example_arguments(system.states, system.params))
+    return pinned(system._advance, *example_arguments(system.states, system.params))
 
 
 def evaluate(field: Callable, t: AnyArray, y: AnyArray, params: Mapping[str, Any]) -> jax.Array:
@@ -187,7 +187,7 @@ def _parameter(name: str, value: Any) -> AnyArray:
     return array if array.ndim or is_traced(array) else float(array)
 
 
-def _example_arguments(states: Sequence[str], params: Mapping[str, Any]) -> tuple:
+def example_arguments(states: Sequence[str], params: Mapping[str, Any]) -> tuple:
     def like(shape: tuple) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, float_dtype())
 
@@ -196,7 +196,7 @@ def _example_arguments(states: Sequence[str], params: Mapping[str, Any]) -> tupl
 
 def _check_function(role: str, field: Callable, states: Sequence[str], params: Mapping[str, Any]) -> None:
     try:
-        rates = jax.eval_shape(lambda *args: jnp.asarray(field(*args)), *_example_arguments(states, params))
+        rates = jax.eval_shape(lambda *args: jnp.asarray(field(*args)), *example_arguments(states, params))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{role} must be traceable by JAX: use jax.numpy for numpy and math, and jnp.where for `if`"

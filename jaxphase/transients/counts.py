@@ -9,6 +9,7 @@ import numpy as np
 
 from ..ensemble.forcing import as_forcing
 from ..ensemble.inputs import end_time, plain_run
+from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import OK, tally
 from ..spiking.peaks import PeakDetector
 from ..spiking.trains import Spikes, detect_all, spike_threshold
@@ -33,6 +34,7 @@ class SpikeCount(Spikes):
         return f"SpikeCount(count {shown}: {tally(self.status)})"
 
 
+@resumable
 def spike_count(
     system: Flow,
     stimulus: Stimulus | Sequence[Stimulus],
@@ -41,6 +43,7 @@ def spike_count(
     *,
     threshold: tuple[str, float] | None = None,
     integrator: Integrator | None = None,
+    checkpoint: Checkpoint = None,
 ) -> SpikeCount:
     """The spikes that a stimulus evokes from rest by the time `t1`, over any batch of parameters and stimuli.
 
@@ -52,6 +55,7 @@ def spike_count(
         system: A model with a start.
         stimulus, t1, params, integrator: As for `solve`.
         threshold: `(state, level)`. By default the model's `spike_threshold`.
+        checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     rest = rest_state(system, params, integrator=integrator)
     threshold, end = spike_threshold(system, threshold), end_time(system, t1)[..., None]

@@ -9,26 +9,34 @@ import sys
 from pathlib import Path
 
 # Name: the cores it may use, or None for all.
-BENCHMARKS = {"peers": 1, "command": None, "memory": None, "trees": None, "accuracy": 1, "kicks": None, "onsets": None}
+BENCHMARKS = {"peers": 1, "scaling": None, "command": None, "trees": None, "accuracy": 1, "kicks": None, "onsets": None}
 
 parser = argparse.ArgumentParser(prog="scripts/bench", description="Measure speed and memory against peers.")
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: peers)")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: the first two)")
 parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the JSON results (default: out)")
-parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu", help="where JAX runs; other peers use the CPU")
+parser.add_argument("--only", default="", metavar="TEXT", help="of peers, the workloads with this in their names")
+parser.add_argument("--child", help=argparse.SUPPRESS)
 options = parser.parse_args()
 if unknown := set(options.names) - set(BENCHMARKS):
     parser.error(f"no benchmark is named {unknown.pop()!r}; expected any of {', '.join(BENCHMARKS)}")
 
-for name in options.names or ["peers"]:
-    if not options.child:
-        print(f"== {name}", flush=True)
-        subprocess.run([sys.executable, "-m", "benchmarks", name, "--child", "--out", options.out], check=True)
-        continue
-    if BENCHMARKS[name] is not None:
+if options.child is None:
+    # The CPU stays available, since cycles are found there.
+    environment = os.environ | {"JAX_PLATFORMS": "cuda,cpu" if options.device == "gpu" else "cpu"}
+    probe = [sys.executable, "-c", f"import jax; print(jax.devices({options.device!r})[0].device_kind)"]
+    if (found := subprocess.run(probe, env=environment, capture_output=True, text=True)).returncode:
+        sys.exit('JAX finds no GPU. Install its CUDA build with: .venv/bin/pip install "jax[cuda13]"')
+    for name in options.names or ["peers", "scaling"]:
+        print(f"== {name}, on {found.stdout.strip()}", flush=True)
+        command = [sys.executable, "-m", "benchmarks", *sys.argv[1:], "--child", name]
+        if code := subprocess.run(command, env=environment).returncode:
+            sys.exit(code)
+else:
+    if (cores := BENCHMARKS[options.child]) and options.device == "cpu":
         if not hasattr(os, "sched_setaffinity"):
-            sys.exit(f"{name} pins itself to one core, which needs Linux")
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: BENCHMARKS[name]])
-        os.environ["JAX_PLATFORMS"] = "cpu"
-    results = importlib.import_module(f"benchmarks.{name}").run()
+            sys.exit(f"{options.child} pins itself to one core, which needs Linux")
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / f"bench-{name}.json").write_text(json.dumps(results, indent=1))
+    results = importlib.import_module(f"benchmarks.{options.child}").run(options)
+    (options.out / f"bench-{options.child}.json").write_text(json.dumps(results, indent=1))

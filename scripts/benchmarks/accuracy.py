@@ -1,5 +1,6 @@
 """The errors of the phases that jaxphase calls ok, at random points, against heyoka in extended precision."""
 
+import argparse
 import time
 
 import numpy as np
@@ -7,18 +8,19 @@ import numpy as np
 import jaxphase as jp
 
 from . import recipes
+from .equations import MODELS
 
 # Points, and the periods after which the reference has converged.
 CASES = {"hindmarsh_rose": (4000, 5), "lorenz": (600, 450), "fitzhugh_rinzel": (600, 70)}
 
 
-def run() -> dict:
+def run(options: argparse.Namespace) -> dict:
     results = {}
     print("model            verify  flagged   median      99%    worst  above 1e-5  us/point")
     for name, (count, periods) in CASES.items():
-        system = getattr(jp.models, name)()
+        system = MODELS[name].system
         cycle, points = jp.limit_cycle(system), recipes.random_points(system, count)
-        truth = recipes.with_average(name, periods * recipes.PERIODS[name], recipes.in_extended_precision)(points)
+        truth = recipes.with_average(name, periods * MODELS[name].period, recipes.in_extended_precision)(points)
         jp.phase(cycle, cycle(0.0))
         for verify in (None, False, True) if name == "hindmarsh_rose" else (None, False):
             start = time.perf_counter()

@@ -1,5 +1,6 @@
 """The README's first command, from a cold start and again with its kernels in the cache."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -15,7 +16,7 @@ def wall_time(cache: str, *arguments: str) -> float:
     return time.perf_counter() - start
 
 
-def run() -> dict:
+def run(options: argparse.Namespace) -> dict:
     results: dict[str, list[float]] = {"cold": [], "cached": [], "importing Diffrax": []}
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:

@@ -1,5 +1,6 @@
 """An (A, tau) plane against NumPy, and the memory of ever longer populations."""
 
+import argparse
 import time
 
 import numpy as np
@@ -37,7 +38,7 @@ def numpy_row(size: float, a: float = 0.8) -> tuple[np.ndarray, np.ndarray]:
     return W / LAST, logs / (ITERATES - ITERATES // 2)
 
 
-def run() -> dict:
+def run(options: argparse.Namespace) -> dict:
     model, results = jp.models.bautin_burster(), {}
     rhythm = jp.kicks.rhythm(model)
     for duration in (8, 30, 120):

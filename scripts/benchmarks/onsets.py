@@ -1,5 +1,6 @@
 """One onset against SciPy's `solve_bvp` on its canard, and all of the onset curves over their grid."""
 
+import argparse
 import time
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +47,7 @@ def timed(function: Callable) -> tuple[Any, float]:
     return function(), time.perf_counter() - start
 
 
-def run() -> dict:
+def run(options: argparse.Namespace) -> dict:
     whole, cold = timed(lambda: jp.transients.onset(MODEL, PULSE, 2, "b", start=1.0))
     onset, warm = timed(lambda: jp.transients.onset(MODEL, PULSE, 2, "b"))
     value, peer = timed(lambda: scipy_canard(whole))

@@ -1,5 +1,6 @@
 """Hindmarsh-Rose fields of up to a million points: what the tree saves, and what it and the meshing cost."""
 
+import argparse
 import math
 import time
 
@@ -30,7 +31,7 @@ class Stopwatch:
         self.since = now if finished < total else None
 
 
-def run() -> dict:
+def run(options: argparse.Namespace) -> dict:
     cycle, results = jp.limit_cycle(jp.models.hindmarsh_rose()), {}
     jp.phase(cycle, cycle(0.0))
     print("        levels     points  uniform/tree    run  tree+mesh  share  ns/(n log2 n)  peak MiB")

@@ -1,0 +1,70 @@
+"""Digests of arguments and of batches, which are the same in every process."""
+
+import dataclasses
+import functools
+import hashlib
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..cycles.cycle import LimitCycle
+from ..ensemble.epochs import Layout
+from ..systems.functions import Keyed
+from ..systems.system import System, pinned_field
+from .functions import Missing
+
+_BLOCK = 2**16
+
+
+def fingerprint(value: Any) -> str:
+    digest = hashlib.sha256()
+    for part in _parts(value):
+        digest.update(len(part).to_bytes(8, "little") + part)
+    return digest.hexdigest()
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, numbers.Real) and abs(float(value)) < 2**53:
+        yield repr(float(value)).encode()
+    elif value is None or isinstance(value, str | numbers.Number | range):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(value)
+        yield f"{array.dtype}{array.shape}".encode()
+        # In blocks, since a broadcast view may be far larger than its memory.
+        yield from (array.flat[low : low + _BLOCK].tobytes() for low in range(0, array.size, _BLOCK))
+    elif isinstance(value, Keyed) and value.digest:
+        yield value.digest
+    else:
+        members = _members(value)
+        yield str(len(members)).encode()
+        for member in members:
+            yield from _parts(member)
+
+
+def _members(value: Any) -> list[Any]:
+    if isinstance(value, Layout):
+        return []  # a run may resume on other hardware
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, Keyed):
+        return [value.function]
+    if isinstance(value, LimitCycle) and value.system is not None:
+        # What it was found from, since its last digits may differ on another machine.
+        return [value.system, value.observable, value.integrator, f"{value.period:.5g}"]
+    name = getattr(value, "__qualname__", type(value).__name__)
+    if not dataclasses.is_dataclass(value) or isinstance(value, type):
+        return [name]
+    members = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+    if isinstance(value, System) and not isinstance(value._field.function, Missing):
+        members["_field"] = pinned_field(value)
+    return [name, *members.values()]

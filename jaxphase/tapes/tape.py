@@ -1,0 +1,134 @@
+"""A graph of scalar operations, in which equal ones are shared."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+
+
+class UntapeableError(Exception):
+    """A function has an operation that a tape can't hold, or too many."""
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Node:
+    """An operation, or without a `primitive` a constant or an input."""
+
+    place: int
+    dtype: np.dtype
+    primitive: Primitive | None = None
+    operands: tuple["Node", ...] = ()
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    value: Any = None  # a constant's
+    varies: bool = False  # whether it depends on an input that does
+
+    @property
+    def name(self) -> str | None:
+        return None if self.primitive is None else self.primitive.name
+
+    def equals(self, number: float) -> bool:
+        return self.value is not None and bool(self.value == number)
+
+
+_FOLDED: dict[str, Callable] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "eq", "ne", "lt", "le", "gt", "ge")},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "convert_element_type": lambda value: value,
+}
+
+
+class Tape:
+    def __init__(self, most_nodes: int) -> None:
+        self._most_nodes, self._count = most_nodes, 0
+        self._known: dict[tuple, Node] = {}
+
+    def input(self, dtype: np.dtype, *, varies: bool) -> Node:
+        return self._new(dtype, varies=varies)
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        value = np.asarray(value).astype(dtype)[()]
+        key = (dtype, value.tobytes())
+        if key not in self._known:
+            self._known[key] = self._new(dtype, value=value)
+        return self._known[key]
+
+    def apply(self, primitive: Primitive, dtype: np.dtype, *operands: Node, **options: Any) -> Node:
+        key = (primitive, dtype, *operands, *options.values())
+        if key not in self._known:
+            varies = any(operand.varies for operand in operands)
+            self._known[key] = self._simplified(primitive.name, dtype, operands, options) or self._new(
+                dtype, primitive, operands, options, varies=varies
+            )
+        return self._known[key]
+
+    def product(self, left: Node, right: Node) -> Node:
+        return self.apply(lax.mul_p, left.dtype, *sorted((left, right), key=lambda node: node.place), out_dtype=None)
+
+    def _new(self, *fields: Any, **more: Any) -> Node:
+        self._count += 1
+        if self._count > self._most_nodes:
+            raise UntapeableError(f"it has over {self._most_nodes} operations")
+        return Node(self._count, *fields, **more)
+
+    def _simplified(self, name: str, dtype: np.dtype, operands: Sequence[Node], options: Mapping) -> Node | None:
+        """Only by rules that keep NaN and infinity, so 0 * x stays."""
+        first, last = operands[0], operands[-1]
+        if name in _FOLDED and all(operand.value is not None for operand in operands):
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLDED[name](*(operand.value for operand in operands)), dtype)
+        if name == "select_n" and first.value is not None:
+            return operands[1 + int(first.value)]
+        if name == "convert_element_type" and first.dtype == dtype:
+            return first
+        if (name in ("add", "sub") and last.equals(0)) or (name in ("mul", "div") and last.equals(1)):
+            return first
+        if (name == "add" and first.equals(0)) or (name == "mul" and first.equals(1)):
+            return last
+        if name == "div" and dtype.kind == "f" and first.varies and not last.varies:
+            # A division costs as much as thirty multiplications.
+            return self.product(first, self.apply(lax.div_p, dtype, self.constant(1, dtype), last))
+        if name == "pow" and last.value in range(-16, 17):
+            return self._power(first, int(last.value))
+        if name == "square":
+            return self.product(first, first)
+        return self._power(first, options["y"]) if name == "integer_pow" else None
+
+    def _power(self, base: Node, exponent: int) -> Node:
+        if exponent < 0:
+            return self.apply(lax.div_p, base.dtype, self.constant(1, base.dtype), self._power(base, -exponent))
+        if exponent < 2:
+            return base if exponent else self.constant(1, base.dtype)
+        return self.product(self._power(base, exponent // 2), self._power(base, exponent - exponent // 2))
+
+
+def needed_for(outputs: Iterable[Node]) -> list[Node]:
+    """The outputs and all that they depend on, each after its operands."""
+    found, waiting = set(), list(outputs)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting.extend(node.operands)
+    return sorted(found, key=lambda node: node.place)
+
+
+def replay(nodes: Iterable[Node], values: dict[Node, Any]) -> dict[Node, Any]:
+    """`values` with those of the `nodes` added, computed by JAX. Scalars broadcast against arrays."""
+    values = dict(values)
+    for node in nodes:
+        if node not in values:
+            values[node] = computed(node, *(values[operand] for operand in node.operands))
+    return values
+
+
+def computed(node: Node, *operands: Any) -> Any:
+    if node.primitive is None:
+        return node.value
+    if shape := max(map(np.shape, operands)):
+        operands = tuple(value if np.ndim(value) else lax.broadcast(value, shape) for value in operands)
+    return node.primitive.bind(*operands, **node.options)

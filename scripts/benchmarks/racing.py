@@ -1,0 +1,101 @@
+"""Tuning contenders to one error, and timing them in turns.
+
+Each gets the loosest tolerance that meets the error, and its fastest variant and batch size, as found on a sample.
+The finalists then take turns, so that a slow spell of the machine hits them alike.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .recipes import Run
+
+_ROUNDS, _SECONDS_A_TURN = 3, 1.5
+
+
+class Contender(NamedTuple):
+    variants: dict[str, Callable[[float, int], Run]]  # each from a tolerance and a batch size to a run
+    sample: int  # the points that it is tuned on, and the fewest that it is timed on
+    batches: Sequence[int] = (0,)
+    exponents: range = range(5, 16)  # of the tolerances to try; one alone is a fixed setting
+
+
+class Workload(NamedTuple):
+    title: str
+    points: np.ndarray
+    errors: Callable[[np.ndarray], np.ndarray]  # of the values for the first so many points
+    target: float  # for the median error
+    contenders: dict[str, Contender]  # ratios are to the first
+
+
+class _Entrant(NamedTuple):
+    cost: float
+    run: Run
+    settings: str
+    least: int
+    curve: list[tuple[float, float]]  # errors and costs
+
+
+def _timed(work: Workload, run: Run, count: int) -> tuple[float, float]:
+    """The median error, in which a flagged point counts as wrong, and the microseconds a point."""
+    start = time.perf_counter()
+    values = np.asarray(run(work.points[:count]))
+    cost = 1e6 * (time.perf_counter() - start) / count
+    return float(np.median(np.nan_to_num(work.errors(values), nan=np.inf))), cost
+
+
+def _tuned(work: Workload, contender: Contender) -> _Entrant | None:
+    """None if no tolerance meets the error."""
+    best, sample, batch = None, contender.sample, contender.batches[0]
+    for name, variant in contender.variants.items():
+        curve, found = [], None
+        if sample > 8:
+            variant(10.0 ** -contender.exponents[0], batch)(work.points[: batch or 1])
+        for exponent in contender.exponents:
+            curve.append(_timed(work, variant(10.0**-exponent, batch), sample))
+            if curve[-1][0] <= work.target or len(contender.exponents) == 1:
+                found = exponent, curve[-1][1]
+            if found or (best and curve[-1][1] > best[0]):
+                break
+        if found and found[0] > contender.exponents[0]:
+            curve.insert(-1, _timed(work, variant(10 ** (0.5 - found[0]), batch), sample))
+            found = (found[0] - 0.5, curve[-2][1]) if curve[-2][0] <= work.target else found
+        if found and (best is None or found[1] < best[0]):
+            best = found[1], name, 10.0 ** -found[0], curve
+    if best is None:
+        return None
+    cost, name, tolerance, curve = best
+    for other in contender.batches[1:]:
+        if cost * other < 2e7:
+            run, count = contender.variants[name](tolerance, other), max(other, sample)
+            run(work.points[:other])
+            cost, batch = min((cost, batch), (_timed(work, run, count)[1], other))
+    settings = f"{name}, tolerance {tolerance:.0e}" + f", batches of {batch}" * (batch > 0)
+    return _Entrant(cost, contender.variants[name](tolerance, batch), settings, max(batch, sample), curve)
+
+
+def race(work: Workload) -> dict:
+    print(f"{work.title}, median error at most {work.target:g}", flush=True)
+    tuned = {name: _tuned(work, contender) for name, contender in work.contenders.items()}
+    entrants = {name: entrant for name, entrant in tuned.items() if entrant}
+    turns: dict[str, list] = {name: [] for name in entrants}
+    for turn in range(_ROUNDS):
+        for name, entrant in entrants.items():
+            batches = 1e6 * _SECONDS_A_TURN / (entrant.cost * entrant.least)
+            if turn == 0 or batches > 0.3:
+                count = min(entrant.least * 2 ** max(round(math.log2(batches)), 0), len(work.points))
+                turns[name].append(_timed(work, entrant.run, count))
+    rows = {}
+    for name in tuned:
+        if name not in entrants:
+            print(f"  {name:<27}meets the error at no tolerance")
+            continue
+        error, cost = np.median(turns[name], axis=0).tolist()
+        ratio = cost / next(iter(rows.values()), {"microseconds": cost})["microseconds"]
+        settings, curve = entrants[name].settings, entrants[name].curve
+        rows[name] = {"microseconds": cost, "ratio": ratio, "error": error, "settings": settings, "curve": curve}
+        print(f"  {name:<27}{cost:9.0f} us {ratio:8.1f}x  error {error:.0e}  {settings}", flush=True)
+    return {"title": work.title, "target": work.target, "contenders": rows}

@@ -1,0 +1,65 @@
+"""Hindmarsh-Rose phases in fresh processes: the first call, one point, more points and cores, and peak memory."""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+
+def _seconds(call: Callable) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def _measure(contender: str, counts: list[int]) -> dict:
+    import diffrax
+    import heyoka
+    import numpy as np
+
+    import jaxphase as jp
+
+    from . import recipes
+
+    heyoka.llvm_state.set_diskcache_enabled(False)
+    system, peak = jp.models.hindmarsh_rose(), lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    points, results = recipes.random_points(system, 128), {"imported MiB": peak()}
+    if contender != "jaxphase":
+        peers = {"heyoka": recipes.on_heyoka(1e-7, 32), "plain Diffrax": recipes.on_diffrax(diffrax.Tsit5(), 1e-7, 128)}
+        first, warm = (
+            _seconds(lambda: recipes.with_average("hindmarsh_rose", 2000.0, peers[contender])(points)) for _ in range(2)
+        )
+        return results | {"compile s": first - warm, "peak MiB": peak()}
+    cycle = jp.limit_cycle(system)
+    results["compile s"] = _seconds(lambda: jp.phase(cycle, points[0]))
+    results["one point ms"] = 1e3 * np.median([_seconds(lambda y=y: jp.phase(cycle, y)) for y in points[:41]])
+    results["peak MiB"] = peak()
+    for count in counts:
+        many = recipes.random_points(system, count)
+        results |= {f"{count:.0e} points s": _seconds(lambda y=many: jp.phase(cycle, y)), f"{count:.0e} MiB": peak()}
+    return results
+
+
+def run(options: argparse.Namespace) -> dict:
+    results = {}
+    for contender, cores, counts in (
+        ("heyoka", 1, []),
+        ("plain Diffrax", 1, []),
+        ("jaxphase", 1, [10**5]),
+        ("jaxphase", 2, [10**5, 10**6]),
+    ):
+        command = [sys.executable, "-m", __name__, json.dumps([cores, contender, counts])]
+        name = f"{contender} on {cores} core{'s' * (cores > 1)}"
+        results[name] = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+        print(f"{name}: " + ", ".join(f"{what} {value:.3g}" for what, value in results[name].items()), flush=True)
+    return results
+
+
+if __name__ == "__main__":
+    cores, *arguments = json.loads(sys.argv[1])
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    print(json.dumps(_measure(*arguments)))

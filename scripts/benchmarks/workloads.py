@@ -1,0 +1,116 @@
+"""Fixed horizons, phases and Lyapunov exponents. Errors are against heyoka at tolerance 1e-16."""
+
+import functools
+from collections.abc import Callable
+
+import diffrax
+import jax
+import numpy as np
+
+import jaxphase as jp
+
+from . import recipes
+from .equations import LORENZ_WITH_JACOBIAN, MODELS
+from .racing import Contender, Workload
+from .recipes import Advance, Run
+
+ON_GPU = jax.default_backend() != "cpu"
+POINTS = 2**17 if ON_GPU else 4096
+# The errors of more points than this aren't measured.
+CHECKED = 512
+OUR_SAMPLE = POINTS if ON_GPU else CHECKED
+DIFFRAX_BATCHES = (8192, 65536) if ON_GPU else (128, 512)
+HORIZONS = {"hindmarsh_rose": 2000.0, "morris_lecar": 1700.0, "lorenz": 10.0, "plant": 11000.0}
+# The periods after which a phase has converged to rounding.
+SETTLED = {"hindmarsh_rose": 6, "morris_lecar": 120, "lorenz": 600, "plant": 14}
+PHASE_ERROR, STATE_ERROR = 1e-6, 3e-7
+EXACT = recipes.on_heyoka(1e-16, 8)
+
+
+def peers(build: Callable[[Advance], Run], loosest: int) -> dict[str, Contender]:
+    def variant(peer: Callable, *choice: object) -> Callable[[float, int], Run]:
+        return lambda tolerance, batch: build(peer(*choice, tolerance, batch))
+
+    solvers, exponents = (diffrax.Dopri8(), diffrax.Tsit5()), range(loosest, 16)
+    plain = {type(solver).__name__: variant(recipes.on_diffrax, solver) for solver in solvers}
+    return {
+        "heyoka": Contender({"Taylor": variant(recipes.on_heyoka)}, 256, (16, 8, 32), range(loosest - 2, 16)),
+        "plain Diffrax": Contender(plain, DIFFRAX_BATCHES[0], DIFFRAX_BATCHES, exponents),
+        "SciPy": Contender({"LSODA": variant(recipes.on_scipy, "LSODA")}, 3, (0,), range(loosest + 2, 15)),
+    }
+
+
+def ours(call: Callable[[np.ndarray, jp.Integrator], np.ndarray], loosest: int) -> Contender:
+    def default(tolerance: float, _: int) -> Run:
+        return lambda points: call(points, jp.Integrator(rtol=tolerance, atol=tolerance))
+
+    return Contender({"default solver": default}, OUR_SAMPLE, exponents=range(loosest, 16))
+
+
+def largest_difference(truth: np.ndarray) -> Callable:
+    return lambda values: np.abs(values[: len(truth)] - truth[: len(values)]).max(axis=1)
+
+
+def states(name: str) -> Workload:
+    model, horizon = MODELS[name], HORIZONS[name]
+    points = recipes.random_points(model.system, POINTS)
+
+    def build(advance: Advance) -> Run:
+        return advance(model.equations, horizon)
+
+    own = ours(lambda points, settings: jp.solve(model.system, points, horizon, integrator=settings).ys, 6)
+    errors = largest_difference(build(EXACT)(points[:CHECKED]))
+    title = f"{model.system.name} to t = {horizon:g}"
+    return Workload(title, points, errors, STATE_ERROR, {"jaxphase": own, **peers(build, 7)})
+
+
+def phases(name: str) -> Workload:
+    """Peers get the shortest fixed horizon that reaches the error, and for Hindmarsh-Rose the papers' own."""
+    model = MODELS[name]
+    cycle, points = jp.limit_cycle(model.system), recipes.random_points(model.system, POINTS)
+    truth = recipes.with_average(name, SETTLED[name] * model.period, EXACT)(points[:CHECKED])
+
+    def errors(theta: np.ndarray) -> np.ndarray:
+        return recipes.phase_errors(theta[:CHECKED], truth[: len(theta)])
+
+    def own(tol: float, _: int, **options: object) -> Run:
+        return lambda points: jp.phase(cycle, points, tol, **options).theta
+
+    # Half of the error is left for the integration.
+    low, high = model.period, SETTLED[name] * model.period
+    while high > 1.03 * low:
+        middle = (low * high) ** 0.5
+        enough = np.median(errors(recipes.with_average(name, middle, EXACT)(points[:128]))) <= PHASE_ERROR / 2
+        low, high = (low, middle) if enough else (middle, high)
+    shortest = peers(functools.partial(recipes.with_average, name, high), 8)
+    contenders = {
+        "jaxphase": Contender({"verify=False": functools.partial(own, verify=False)}, OUR_SAMPLE, (0,), range(2, 10)),
+        "jaxphase, default settings": Contender({"verified if slow": own}, OUR_SAMPLE, exponents=range(6, 7)),
+    }
+    if name == "hindmarsh_rose":
+        contenders |= peers(functools.partial(recipes.with_average, name, HORIZONS[name]), 6)
+        shortest = {"heyoka, shortest horizon": shortest["heyoka"]._replace(exponents=range(4, 16))}
+    title = f"{model.system.name} phases (shortest horizon {high / model.period:.3g} periods)"
+    return Workload(title, points, errors, PHASE_ERROR, contenders | shortest)
+
+
+def exponents() -> Workload:
+    """The horizon is short enough for the peers to need no rescaling of the Jacobian."""
+    system, horizon = MODELS["lorenz"].system, 4.0
+    points = recipes.random_points(system, POINTS)
+
+    def build(advance: Advance) -> Run:
+        move = advance(LORENZ_WITH_JACOBIAN, horizon)
+
+        def run(points: np.ndarray) -> np.ndarray:
+            end = move(np.hstack([points, np.tile(np.eye(3).ravel(), (len(points), 1))]))
+            return np.log(np.linalg.svd(end[:, 3:].reshape(-1, 3, 3), compute_uv=False)[:, :1]) / horizon
+
+        return run
+
+    def own(points: np.ndarray, settings: jp.Integrator) -> np.ndarray:
+        return jp.ftle(system, points, horizon, largest_only=True, integrator=settings).exponents
+
+    errors = largest_difference(build(EXACT)(points[:CHECKED]))
+    title = f"lorenz, largest exponent at t = {horizon:g}"
+    return Workload(title, points, errors, 1e-6, {"jaxphase": ours(own, 5), **peers(build, 6)})
