@@ -33,6 +33,7 @@ from .systems.map import Map
 from .systems.regions import Section
 from .systems.stimuli import Kicks, Noise, Pulse, Waveform
 from .version import __version__
+from .xpp.reading import read_ode
 
 if TYPE_CHECKING:
     from . import plot
@@ -64,6 +65,7 @@ __all__ = [
     "phase_response",
     "phase_sensitivity",
     "plot",
+    "read_ode",
     "reliability",
     "response_curve",
     "response_map",

@@ -9,6 +9,7 @@ __all__ = [
     "ForcedSystemError",
     "NeutralOrbitError",
     "NoCycleError",
+    "OdeFileError",
     "PointLimitError",
     "RestStateError",
 ]
@@ -47,4 +48,8 @@ class CheckpointError(ValueError):
 
 
 class FileFormatError(ValueError):
-    """A file is damaged, foreign or from a newer jaxphase."""
+    """A file is damaged, ambiguous, foreign or from a newer jaxphase."""
+
+
+class OdeFileError(FileFormatError):
+    """An XPPAUT file has a mistake, or a construct that can't be honoured."""

@@ -16,7 +16,7 @@ LAYERS = [
     {"ensemble", "tapes", "continuation", "mesh"},
     {"cycles", "asymptotic"},
     {"spiking", "isochrons", "response", "sensitivity", "kicks", "transients", "slowfast"},
-    {"cli", "plot", "io"},
+    {"cli", "plot", "io", "xpp"},
 ]
 LAYER = {name: height for height, names in enumerate(LAYERS) for name in names}
 

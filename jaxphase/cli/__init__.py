@@ -4,13 +4,14 @@ import argparse
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
 from ..version import __version__
-from . import cycle, dissect, ftle, isochrons, kickmap, models, prc, sensitivity, transient
+from . import cycle, dissect, ftle, isochrons, kickmap, models, phase, prc, sensitivity, transient
 
 __all__ = ["main"]
 
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"jaxphase {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for module in (models, cycle, isochrons, prc, ftle, sensitivity, kickmap, transient, dissect):
+    for module in (models, cycle, phase, isochrons, prc, ftle, sensitivity, kickmap, transient, dissect):
         name = module.__name__.rpartition(".")[2]
         # Without abbreviations, a new option can't break a script that shortened an old one.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
@@ -33,9 +34,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     gc.set_threshold(100_000)
     _keep_compiled_kernels()
     try:
-        options.run(options)
-    except (ValueError, OSError, ImportError) as error:
-        print(f"jaxphase: error: {error}", file=sys.stderr)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"jaxphase: warning: {message}", file=sys.stderr)
+            options.run(options)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        print(f"jaxphase: error: {str(error) or type(error).__name__}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("jaxphase: interrupted", file=sys.stderr)

@@ -1,37 +1,44 @@
-"""The options and the output that the commands share."""
+"""The options that the commands share."""
 
 import argparse
 import contextlib
-import difflib
 import importlib.util
 import math
-import os
-import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..cycles.cycle import InvariantCircle, LimitCycle
 from ..cycles.finding import limit_cycle
+from ..cycles.views import cycle_view
 from ..ensemble.resuming import resumed
-from ..ensemble.status import UNCHECKED, Status
-from ..io.archive import save
-from ..io.atomic import replacing
+from ..ensemble.rosenbrock import Rosenbrock
+from ..errors import NoCycleError
 from ..io.progress import execution
 from ..kicks.maps import kicked_state
-from ..models.catalogue import CATALOGUE
 from ..systems.arguments import positive_number, require_known
 from ..systems.flow import Flow
 from ..systems.stimuli import Pulse
 from ..systems.system import System
 from ..transients.onsets import DURATIONS_TO_WAIT
+from . import sources
+from .output import begin, report
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_NO_EFFECT_ON_WORK = ("run", "command", "out", "scheduler", "checkpoint", "show", "mesh", "above")
+_NO_EFFECT_ON_WORK = {
+    "run",
+    "command",
+    "out",
+    "scheduler",
+    "checkpoint",
+    "show",
+    "mesh",
+    "csv",
+    "above",
+    "cycle",
+    "begun",
+}
 
 
 def number(text: str) -> float:
@@ -58,13 +65,19 @@ def add_assignments(
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, *, with_cycle: bool = True) -> None:
-    parser.add_argument("model", help="a name from `jaxphase models`")
-    add_assignments(parser, "--set", "NAME=VALUE", "change parameters, as in --set I=2.1")
+    parser.add_argument("model", help=sources.HELP)
+    text = "change parameters, as in --set I=2.1; a name alone takes that set of an .ode file"
+    add_assignments(parser, "--set", "NAME=VALUE", text, lambda item: assignment(item) if "=" in item else item)
     add_assignments(parser, "--freeze", "STATE=VALUE", "hold states fixed, for a fast subsystem")
-    if not with_cycle:
-        return
-    add_assignments(parser, "--start", "STATE=VALUE", "change where the search for the cycle starts")
-    parser.add_argument("--observable", metavar="STATE", help="the state that sets the zero of phase")
+    add_assignments(parser, "--start", "STATE=VALUE", "change the state that the model starts from")
+    parser.set_defaults(cycle=None, observable=None, begun=False)
+    if with_cycle:
+        parser.add_argument("--observable", metavar="STATE", help="the state that sets the zero of phase")
+
+
+def add_threshold_argument(parser: argparse.ArgumentParser) -> None:
+    text = "what counts as a spike (default: the model's threshold)"
+    parser.add_argument("--threshold", type=assignment, metavar="STATE=LEVEL", help=text)
 
 
 def range_entry(text: str) -> tuple[str, float | tuple[float, float]]:
@@ -87,9 +100,11 @@ def add_pulse_arguments(parser: argparse.ArgumentParser, *, required: bool) -> N
     parser.add_argument("--t1", type=number, help="when the run ends (default with a pulse: 50 of its durations)")
 
 
-def add_output_argument(parser: argparse.ArgumentParser, default: str | None = "out") -> None:
+def add_output_argument(parser: argparse.ArgumentParser, default: str | None = "out", *, with_csv: bool = True) -> None:
     text = f"the folder for the figure and the data (default: {default or 'write nothing'})"
     parser.add_argument("--out", type=Path, default=default, metavar="FOLDER", help=text)
+    if with_csv:
+        parser.add_argument("--csv", action="store_true", help="also write the curves as CSV")
 
 
 def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,28 +115,6 @@ def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_tolerance_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tol", type=number, default=1e-6, help="the phase error to aim for (default: 1e-6)")
-
-
-def built_in(name: str) -> System:
-    key = name.lower().replace("_", "-")
-    if key not in CATALOGUE:
-        close = [known for known in CATALOGUE if known.startswith(key)] or difflib.get_close_matches(key, CATALOGUE)
-        hint = f"did you mean {' or '.join(close)}?" if close else f"expected one of {', '.join(CATALOGUE)}"
-        raise ValueError(f"no model is named {name!r}; {hint}")
-    return CATALOGUE[key]()
-
-
-def chosen_model(options: argparse.Namespace) -> System:
-    system = built_in(options.model)
-    require_known("--set", dict(options.set), system.params, "parameter")
-    system = system.replace(**dict(options.set))
-    return system.freeze(**dict(options.freeze)) if options.freeze else system
-
-
-def chosen_flow(options: argparse.Namespace) -> Flow:
-    if not isinstance(system := chosen_model(options), Flow):
-        raise ValueError(f"{options.command} is for flows, and {options.model} is a map")
-    return system
 
 
 def chosen_pulse(system: Flow, options: argparse.Namespace) -> tuple[Pulse | None, float | None]:
@@ -136,20 +129,23 @@ def chosen_pulse(system: Flow, options: argparse.Namespace) -> tuple[Pulse | Non
 
 
 def chosen_region(system: System, options: argparse.Namespace) -> dict:
+    """The model's view with `--region` laid over it. With no view, it takes one round the cycle."""
     given = dict(options.region)
     require_known("--region", given, system.states, "state")
-    return given if len(given) == len(system.states) else (system.view or {}) | given
+    if len(given) == len(system.states):
+        return given
+    if system.view is not None:
+        return system.view | given
+    region = cycle_view(find_cycle(system, options)) | given
+    report("region", region_text(region))
+    return region
 
 
-def begin(options: argparse.Namespace) -> None:
-    """Checks the output folder, so that a wrong one is found before the work is done."""
-    if options.out is not None:
-        existing = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise ValueError(f"--out: {existing} is not a folder that can be written to")
-        # Matplotlib takes a second or two to import, which can pass while the kernels compile.
-        threading.Thread(target=importlib.import_module, args=("jaxphase.plot",)).start()
-    report("model", title(options))
+def region_text(region: dict) -> str:
+    return " ".join(
+        f"{name}={entry[0]:g}:{entry[1]:g}" if isinstance(entry, tuple) else f"{name}={entry:g}"
+        for name, entry in region.items()
+    )
 
 
 @contextlib.contextmanager
@@ -178,53 +174,32 @@ def _cluster(address: str | None) -> contextlib.AbstractContextManager:
 
 
 def find_cycle(system: System, options: argparse.Namespace) -> LimitCycle:
-    require_known("--start", dict(options.start), system.states, "state")
+    """Once for a command, which may need it early for its region."""
+    if options.cycle is not None:
+        return options.cycle
+    if system.start is None:
+        raise ValueError(f"the model has no start: give --start with {', '.join(system.states)}")
     begin(options)
-    start = dict(zip(system.states, np.asarray(system.start), strict=True)) | dict(options.start)
-    cycle = limit_cycle(system, options.observable, start=list(start.values()))
+    try:
+        cycle = options.cycle = limit_cycle(system, options.observable)
+    except NoCycleError as error:
+        raise NoCycleError(
+            f"{options.model} has no limit cycle at these values: {error}\n{_advice(system, options)}"
+        ) from None
     report("period", f"{cycle.period:.12g}")
     if isinstance(cycle, InvariantCircle):
         report("rotation", f"{cycle.rotation_number:.15g}")
+    elif isinstance(cycle.integrator.solver, Rosenbrock):
+        report("solver", "Rosenbrock, for a stiff model")
     return cycle
 
 
-def title(options: argparse.Namespace, region: dict | None = None) -> str:
-    changes = [f"{name} = {value:g}" for name, value in options.set]
-    changes += [f"{name} frozen at {value:g}" for name, value in options.freeze]
-    changes += [f"{name} = {entry:g}" for name, entry in (region or {}).items() if not isinstance(entry, tuple)]
-    return ", ".join([options.model, *changes])
-
-
-def report(name: str, value: Any) -> None:
-    print(f"{name + ':':<13}{value}", flush=True)
-
-
-def report_points(status: Any) -> None:
-    codes = np.asarray(status)
-    report("points", codes.size)
-    report("failed", np.sum(codes > UNCHECKED))
-    for code, count in zip(*np.unique(codes[codes > UNCHECKED], return_counts=True), strict=True):
-        print(f"  {count} {Status(code).name}: {Status(code).advice}")
-
-
-def new_figure(width: float, height: float) -> "Figure":
-    importlib.import_module("jaxphase.plot")  # waits for the import that `begin` started
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=150, layout="constrained")
-
-
-def output_path(options: argparse.Namespace, system: System, suffix: str) -> Path:
-    options.out.mkdir(parents=True, exist_ok=True)
-    return options.out / f"{system.name}{'-fast' * bool(options.freeze)}-{options.command}{suffix}"
-
-
-def write_data(options: argparse.Namespace, system: System, result: Any) -> None:
-    save(path := output_path(options, system, ".npz"), result)
-    report("data", path)
-
-
-def write_figure(options: argparse.Namespace, system: System, figure: "Figure") -> None:
-    with replacing(path := output_path(options, system, ".png")) as draft:
-        figure.savefig(draft)
-    report("figure", path)
+def _advice(system: System, options: argparse.Namespace) -> str:
+    values = [f"{name}={value:g}" for name, value in system.params.items() if np.ndim(value) == 0]
+    lines = [f"Change parameters with --set NAME=VALUE. They are {' '.join(values[:40])}{' ...' * (len(values) > 40)}"]
+    if options.program and options.program.sets:
+        lines.append(f"Or take one of the file's sets, with --set {' | '.join(options.program.sets)}")
+    lines.append("Start elsewhere with --start STATE=VALUE.")
+    if options.command == "ftle":
+        lines.append("Or give --region for every state, which needs no cycle.")
+    return "\n".join(lines)

@@ -5,8 +5,9 @@ import warnings
 
 import numpy as np
 
+from ..io.curves import columns
 from ..slowfast import dissect
-from . import common
+from . import common, output, sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,32 +16,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "its range (default: far round the trajectory's)"
     parser.add_argument("--within", type=common.number, nargs=2, metavar=("LOW", "HIGH"), help=text)
     common.add_pulse_arguments(parser, required=False)
+    common.add_threshold_argument(parser)
     common.add_output_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_flow(options)
+    system = sources.chosen_flow(options)
     pulse, t1 = common.chosen_pulse(system, options)
-    common.begin(options)
+    output.begin(options)
     with warnings.catch_warnings(record=True) as stalls:
         warnings.simplefilter("always", UserWarning)
         found = dissect(system, pulse, t1, slow=options.slow, within=options.within)
     for item in found.bifurcations:
         period = f", period {item.period:.6g}" if np.isfinite(item.period) else ""
-        common.report(
+        output.report(
             item.kind, f"{found.slow} = {item.value:.8g}{period}{f', {item.criticality}' * bool(item.criticality)}"
         )
     for rest in found.equilibria:
         place = " ".join(f"{name}={value:.7g}" for name, value in zip(system.states, rest.state, strict=True))
-        common.report("equilibrium", f"{place}, {np.sum(rest.eigenvalues.real > 0)} unstable directions")
+        output.report("equilibrium", f"{place}, {np.sum(rest.eigenvalues.real > 0)} unstable directions")
     for stall in stalls:
-        common.report("caveat", stall.message)
-    common.write_data(options, system, found)
-    figure, fast = common.new_figure(13, 6), found.fast.states
+        output.report("caveat", stall.message)
+    output.write_data(options, system, found)
+    output.write_curves(options, system, lambda: columns(found))
+    figure, fast = output.new_figure(13, 6), found.fast.states
     from .. import plot
 
     plot.dissection(found, within=options.within, ax=figure.add_subplot(1, min(len(fast), 2), 1))
     if len(fast) > 1:
         plot.dissection(found, fast[1::-1], within=options.within, ax=figure.add_subplot(1, 2, 2, projection="3d"))
-    figure.suptitle(common.title(options))
-    common.write_figure(options, system, figure)
+    figure.suptitle(output.title(options))
+    output.write_figure(options, system, figure)

@@ -4,9 +4,10 @@ import argparse
 
 import numpy as np
 
+from ..io.curves import columns
 from ..sensitivity.exponents import ftle_field
 from ..systems.regions import as_section
-from . import common
+from . import common, output, sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,25 +22,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_model(options)
+    system = sources.chosen_model(options)
     region = common.chosen_region(system, options)
     if len(as_section(region, system.states).labels) == 3:
         raise ValueError("--region must have 1 or 2 ranges for this command, got 3")
-    common.begin(options)
+    output.begin(options)
     with common.running(options, system):
         field = ftle_field(system, region, options.horizon, options.cells, largest_only=not options.spectrum)
-    common.report_points(field.status)
+    output.report_points(field.status)
     found = np.asarray(field.exponents)[np.asarray(field.ok)]
     for index, values in enumerate(found.T if len(found) else ()):
         low, middle, high = np.quantile(values, [0, 0.5, 1], method="nearest")
-        common.report(f"exponent {index + 1}", f"median {middle:.6g}, from {low:.6g} to {high:.6g}")
-    common.write_data(options, system, field)
+        output.report(f"exponent {index + 1}", f"median {middle:.6g}, from {low:.6g} to {high:.6g}")
+    output.write_data(options, system, field)
+    output.write_curves(options, system, lambda: columns(field))
     count = field.exponents.shape[-1]
-    figure = common.new_figure(2.5 + 5.5 * count, 6.5)
+    figure = output.new_figure(2.5 + 5.5 * count, 6.5)
     from .. import plot
 
     for index, ax in enumerate(figure.subplots(1, count, squeeze=False)[0]):
         plot.ftle(field, index, above=options.above, ax=ax)
     black = "" if options.above is None else f": exponent above {options.above:g} at horizon {options.horizon:g}"
-    figure.suptitle(common.title(options, region) + black)
-    common.write_figure(options, system, figure)
+    figure.suptitle(output.title(options, region, black))
+    output.write_figure(options, system, figure)

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import PointLimitError
+from ..io.curves import isochron_columns
 from ..io.meshes import save_mesh
 from ..isochrons.field import PhaseField, isochron_phases, phase_field
 from ..systems.map import Map
 from ..systems.regions import as_section
-from . import common
+from . import common, output, sources
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,11 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mesh", action="store_true", help="also write the isochrons as .vtu, for ParaView")
     common.add_tolerance_argument(parser)
     common.add_execution_arguments(parser)
+    common.add_threshold_argument(parser)
     common.add_output_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_model(options)
+    system = sources.chosen_model(options)
     region = common.chosen_region(system, options)
     dimension = len(as_section(region, system.states).labels)
     thetas = isochron_phases("--isochrons", _ISOCHRONS[dimension] if options.isochrons is None else options.isochrons)
@@ -52,22 +54,23 @@ def run(options: argparse.Namespace) -> None:
             field = phase_field(cycle, region, options.cells, options.levels, along=along, tol=options.tol)
     except PointLimitError as error:
         if error.partial is not None:
-            common.write_data(options, system, error.partial)
+            output.write_data(options, system, error.partial)
         raise
-    common.report_points(field.status)
-    common.write_data(options, system, field)
+    output.report_points(field.status)
+    output.write_data(options, system, field)
+    output.write_curves(options, system, lambda: isochron_columns(field, thetas))
     figure = _draw(field, thetas, options.show)
-    figure.suptitle(common.title(options, region))
-    common.write_figure(options, system, figure)
+    figure.suptitle(output.title(options, region))
+    output.write_figure(options, system, figure)
     if options.mesh:
-        save_mesh(path := common.output_path(options, system, ".vtu"), field.isochrons(thetas))
-        common.report("mesh", path)
+        save_mesh(path := output.path(options, system, ".vtu"), field.isochrons(thetas))
+        output.report("mesh", path)
 
 
 def _draw(field: PhaseField, thetas: np.ndarray, show: str) -> "Figure":
     from .. import plot
 
-    figure, dimension = common.new_figure(8, 6.5), len(field.section.labels)
+    figure, dimension = output.new_figure(8, 6.5), len(field.section.labels)
     ax = figure.add_subplot(projection="3d" if dimension == 3 else None)
     if dimension == 3:
         plot.isochrons(field, thetas, smooth=5, ax=ax, colorbar=True)

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import kicks
+from ..io.curves import columns
 from ..kicks.maps import kicked_state
 from ..systems.stimuli import Noise
-from . import common
+from . import common, output, sources
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,11 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "also check the map on 30 cells of the full model, kicked every 1 + TAU periods"
     parser.add_argument("--tau", type=common.number, help=text)
     common.add_execution_arguments(parser)
+    common.add_threshold_argument(parser)
     common.add_output_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_flow(options)
+    system = sources.chosen_flow(options)
     if options.key < 0:
         raise ValueError(f"--key can't be negative, got {options.key}")
     state = kicked_state(system, options.state)
@@ -41,7 +43,7 @@ def run(options: argparse.Namespace) -> None:
         kicks.singular_map(system, options.amplitude)  # refuses another model before any work is done
         if state not in system.states[:2]:
             raise ValueError(f"--singular is for kicks to a fast state, not to {state}")
-    common.begin(options)
+    output.begin(options)
     with common.running(options, system):
         rhythm = kicks.rhythm(system, noise=noise, key=options.key)
         if options.singular:
@@ -53,13 +55,16 @@ def run(options: argparse.Namespace) -> None:
         predicted, cells = (None, None) if train is None else _checked(rhythm, m, train, jitter)
     _report(rhythm, m)
     if cells is not None and predicted is not None:
-        common.report("map", f"W {predicted.W:.3f}, Lyapunov exponent {predicted.lyapunov:.4f}")
-        common.report("cells", f"W {cells.W[-20:].mean():.3f}")
-    common.write_data(options, system, [m, diagram] + [cells] * (cells is not None))
+        output.report("map", f"W {predicted.W:.3f}, Lyapunov exponent {predicted.lyapunov:.4f}")
+        output.report("cells", f"W {cells.W[-20:].mean():.3f}")
+    output.write_data(options, system, [m, diagram] + [cells] * (cells is not None))
+    output.write_curves(options, system, lambda: columns(diagram), "-diagram")
+    theta = getattr(m, "theta", np.arange(2000) / 2000)
+    output.write_curves(options, system, lambda: [("phase", theta), ("after", m(theta)), ("slope", m.slope(theta))])
     figure = _draw(m, diagram, cells)
     noisy = f", noise {options.noise:g}" if noise else ""
-    figure.suptitle(f"{common.title(options)}: kicks of {options.amplitude:g} in {state}{noisy}")
-    common.write_figure(options, system, figure)
+    figure.suptitle(output.title(options, more=f": kicks of {options.amplitude:g} in {state}{noisy}"))
+    output.write_figure(options, system, figure)
 
 
 def _checked(rhythm: Any, m: Any, train: kicks.Train, jitter: dict) -> tuple[Any, Any]:
@@ -71,21 +76,21 @@ def _checked(rhythm: Any, m: Any, train: kicks.Train, jitter: dict) -> tuple[Any
 
 
 def _report(rhythm: Any, m: Any) -> None:
-    common.report("period", f"{rhythm.period:.8g}")
-    common.report("CV", f"{rhythm.cv:.2g}")
+    output.report("period", f"{rhythm.period:.8g}")
+    output.report("CV", f"{rhythm.cv:.2g}")
     if rhythm.spikes is not None:
-        common.report("spikes", f"{rhythm.spikes.mean():.3g} a burst")
+        output.report("spikes", f"{rhythm.spikes.mean():.3g} a burst")
     if hasattr(m, "status"):
-        common.report_points(m.status)
-        common.report("jumps", len(m.jumps))
-        common.report("lags", f"up to {np.abs(np.nan_to_num(m.lags)).max():.2g} periods, which the map leaves out")
+        output.report_points(m.status)
+        output.report("jumps", len(m.jumps))
+        output.report("lags", f"up to {np.abs(np.nan_to_num(m.lags)).max():.2g} periods, which the map leaves out")
     else:
         for name in ("theta_w", "theta_c", "theta_B", "tau_C", "tau_lock"):
-            common.report(name, f"{getattr(m, name):.6f}")
+            output.report(name, f"{getattr(m, name):.6f}")
 
 
 def _draw(m: Any, diagram: Any, cells: Any) -> "Figure":
-    figure = common.new_figure(13, 4.6 if cells is None else 8.4)
+    figure = output.new_figure(13, 4.6 if cells is None else 8.4)
     from .. import plot
 
     top, *bottom = figure.subplots(1 if cells is None else 2, 3, squeeze=False)

@@ -1,13 +1,17 @@
-"""List the built-in models, or show one's parameters."""
+"""List the built-in models, or show a model's states and parameters."""
 
 import argparse
 
+import numpy as np
+
 from ..models.catalogue import CATALOGUE
-from .common import built_in, report
+from . import sources
+from .common import region_text
+from .output import report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", nargs="?", help="the model to show")
+    parser.add_argument("model", nargs="?", help=sources.HELP)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -15,13 +19,17 @@ def run(options: argparse.Namespace) -> None:
         for name, build in CATALOGUE.items():
             print(f"{name:<26}{', '.join(build().states)}")
         return
-    system = built_in(options.model)
-    view = (
-        f"{name}={entry[0]:g}:{entry[1]:g}" if isinstance(entry, tuple) else f"{name}={entry:g}"
-        for name, entry in (system.view or {}).items()
-    )
-    report("model", system.name)
-    report("states", " ".join(system.states))
-    report("parameters", " ".join(f"{name}={value:g}" for name, value in system.params.items()))
-    report("observable", system.observable)
-    report("region", " ".join(view))
+    system = sources.named_model(options.model, [])
+    program = sources.program_of(system)
+    values = (f"{name}=<array>" if np.ndim(value) else f"{name}={value:g}" for name, value in system.params.items())
+    for name, text in {
+        "model": system.name,
+        "states": " ".join(system.states),
+        "start": system.start is not None and region_text(dict(zip(system.states, system.start, strict=True))),
+        "parameters": " ".join(values),
+        "sets": program and " ".join(program.sets),
+        "observable": system.observable,
+        "region": region_text(system.view or {}),
+    }.items():
+        if text:
+            report(name, text)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..cycles.cycle import LimitCycle, iprc, mesh_phases
+from ..io.curves import columns
 from ..response.curve import response_curve
 from ..response.surface import response_map
 from ..systems.arguments import positive_number, require_known
 from ..systems.map import Map
 from ..systems.regions import checked_range
 from ..systems.stimuli import Pulse
-from . import common
+from . import common, output, sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_model(options)
+    system = sources.chosen_model(options)
     state = options.state or system.states[0]
     require_known("--state", [state], system.states, "state")
     finite = options.size is not None or options.sizes is not None
@@ -46,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     )
     cycle = common.find_cycle(system, options)
     settings = {"tol": options.tol} | ({} if options.levels is None else {"levels": options.levels})
-    figure = common.new_figure(8, 7)
+    figure = output.new_figure(8, 7)
     if options.sizes is not None:
         _map(cycle, unit, options, settings, figure)
     elif options.size is not None:
@@ -55,8 +56,8 @@ def run(options: argparse.Namespace) -> None:
         _infinitesimal(cycle, state, options, figure)
     kind = "kicks" if options.duration is None else f"pulses of length {options.duration:g}"
     size = "" if options.size is None else f", size {options.size:g}"
-    figure.suptitle(f"{common.title(options)}: {kind} in {state}{size}")
-    common.write_figure(options, system, figure)
+    figure.suptitle(output.title(options, more=f": {kind} in {state}{size}"))
+    output.write_figure(options, system, figure)
 
 
 def _infinitesimal(cycle: LimitCycle, state: str, options: argparse.Namespace, figure: Any) -> None:
@@ -70,8 +71,9 @@ def _infinitesimal(cycle: LimitCycle, state: str, options: argparse.Namespace, f
         for _ in range(3):
             peak = int(np.argmax(sign * response(theta)))
             theta = np.linspace(theta[max(peak - 1, 0)], theta[min(peak + 1, len(theta) - 1)], 101)
-        common.report(name, f"{response(theta)[50]:.7g} at phase {theta[50]:.6f}")
-    common.write_data(options, cycle.system, cycle)
+        output.report(name, f"{response(theta)[50]:.7g} at phase {theta[50]:.6f}")
+    output.write_data(options, cycle.system, cycle)
+    output.write_curves(options, cycle.system, lambda: columns(cycle))
     top, bottom = figure.subplots(2, sharex=True)
     plot.cycle(cycle, state, ax=top).label_outer()
     plot.iprc(cycle, state, ax=bottom)
@@ -86,9 +88,10 @@ def _curve(cycle: LimitCycle, unit: Any, state: str, options: argparse.Namespace
         kick = options.size * np.array([name == state for name in cycle.system.states])
     with common.running(options, cycle.system):
         curve = response_curve(cycle, kick, **settings)
-    common.report_points(curve.status)
-    common.report("resetting", "unresolved" if curve.type is None else f"type {curve.type}")
-    common.write_data(options, cycle.system, curve)
+    output.report_points(curve.status)
+    output.report("resetting", "unresolved" if curve.type is None else f"type {curve.type}")
+    output.write_data(options, cycle.system, curve)
+    output.write_curves(options, cycle.system, lambda: columns(curve))
     top, bottom = figure.subplots(2, sharex=True)
     plot.cycle(cycle, state, ax=top).label_outer()
     plot.response_curve(curve, ax=bottom)
@@ -99,10 +102,11 @@ def _map(cycle: LimitCycle, unit: Any, options: argparse.Namespace, settings: di
 
     with common.running(options, cycle.system):
         response = response_map(cycle, unit, tuple(options.sizes), **settings)
-    common.report_points(response.status)
-    common.write_data(options, cycle.system, response)
-    common.report("largest", response.largest_shift())
-    common.report("efficient", response.most_efficient())
+    output.report_points(response.status)
+    output.write_data(options, cycle.system, response)
+    output.write_curves(options, cycle.system, lambda: columns(response))
+    output.report("largest", response.largest_shift())
+    output.report("efficient", response.most_efficient())
     top, bottom = figure.subplots(2, sharex=True)
     plot.response_map(response, "shift", ax=top).label_outer()
     plot.response_map(response, "efficiency", ax=bottom)

@@ -6,10 +6,11 @@ import warnings
 
 import numpy as np
 
+from ..io.curves import columns
 from ..sensitivity.coefficient import PhaseSensitivity, phase_sensitivity
 from ..systems.arguments import require_known
 from ..systems.regions import as_section, checked_range
-from . import common
+from . import common, output, sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_model(options)
+    system = sources.chosen_model(options)
     region = common.chosen_region(system, options)
     section = as_section(region, system.states)
     require_known("--direction", [options.direction or system.states[0]], system.states, "state")
@@ -38,10 +39,11 @@ def run(options: argparse.Namespace) -> None:
         result = phase_sensitivity(
             cycle, section, options.direction, eps, options.samples, sampling=options.sampling, horizon=options.horizon
         )
-    common.report_points(result.status)
+    output.report_points(result.status)
     _report(result)
-    common.write_data(options, system, result)
-    figure = common.new_figure(11, 5)
+    output.write_data(options, system, result)
+    output.write_curves(options, system, lambda: columns(result))
+    figure = output.new_figure(11, 5)
     from .. import plot
 
     left, right = figure.subplots(1, 2, sharex=True)
@@ -49,8 +51,8 @@ def run(options: argparse.Namespace) -> None:
     plot.sensitivity(result, "uncertain", ax=left, marker="s", label="uncertain share")
     plot.sensitivity(result, "error", ax=left, marker="x", color="gray", label="phase error").set_ylabel("")
     plot.sensitivity(result, "local", ax=right)
-    figure.suptitle(common.title(options, region))
-    common.write_figure(options, system, figure)
+    figure.suptitle(output.title(options, region))
+    output.write_figure(options, system, figure)
 
 
 def _decades(low: float, high: float) -> np.ndarray:
@@ -69,9 +71,9 @@ def _report(result: PhaseSensitivity) -> None:
         print(f"{eps:>10.2e}{mean:>11.3e}", *(f"{error:>8}" for error in errors), end="")
         print(f"{result.hits[row]:>8}{local[row]:>12}  {'yes' if result.fitted[row] else 'no'}")
     doubt = "95% interval {:.3f} to {:.3f}".format(*result.interval) if result.supported else "NOT SUPPORTED"
-    common.report("beta", f"{result.beta:.3f} ({doubt})")
+    output.report("beta", f"{result.beta:.3f} ({doubt})")
     second = "{:.3f} (95% interval {:.3f} to {:.3f})".format(result.uncertain_beta, *result.uncertain_interval)
-    common.report("by share", second if result.uncertain_fitted.any() else "too few uncertain samples")
-    common.report("dimension", f"{result.dimension:.3f}")
+    output.report("by share", second if result.uncertain_fitted.any() else "too few uncertain samples")
+    output.report("dimension", f"{result.dimension:.3f}")
     for caveat in result.caveats:
-        common.report("caveat", caveat)
+        output.report("caveat", caveat)

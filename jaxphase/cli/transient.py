@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .. import transients
+from ..io.curves import by_state, columns, pieces
 from ..systems.arguments import require_known, whole_number
 from ..systems.flow import Flow
 from ..systems.regions import checked_range
 from ..systems.stimuli import Pulse
-from . import common
+from . import common, output, sources
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,11 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--onset", type=int, nargs="+", default=[], metavar="SPIKE", help="continue these spikes' onsets"
     )
     common.add_execution_arguments(parser)
+    common.add_threshold_argument(parser)
     common.add_output_argument(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    system = common.chosen_flow(options)
+    system = sources.chosen_flow(options)
     pulse, t1 = common.chosen_pulse(system, options)
     assert pulse is not None and t1 is not None
     plane = {name: checked_range(f"--vary {name}", entry) for name, entry in options.vary}
@@ -35,24 +37,35 @@ def run(options: argparse.Namespace) -> None:
     if len(plane) > 2 or (options.onset and not plane):
         raise ValueError("--vary takes one or two parameters, and --onset needs it")
     cells = (1000, 150)[len(plane) == 2] if options.cells is None else whole_number("--cells", options.cells, least=2)
-    common.begin(options)
+    output.begin(options)
     grid = dict(
         zip(plane, np.meshgrid(*(np.linspace(*ends, cells) for ends in plane.values()), sparse=True), strict=True)
     )
     with common.running(options, system, progress=bool(plane)):
         counts = transients.spike_count(system, pulse, t1, grid)
-    common.report_points(counts.status)
+    output.report_points(counts.status)
     results: list[Any] = [counts]
     if not plane:
-        common.report("spikes", f"{counts.count:g}")
-        common.report("t_off", f"{counts.t_off:.8g}")
+        output.report("spikes", f"{counts.count:g}")
+        output.report("t_off", f"{counts.t_off:.8g}")
         results.append(transients.response(system, pulse, t1))
     for spike in options.onset:
         results += _onset(system, pulse, spike, plane, t1)
-    common.write_data(options, system, results)
+    output.write_data(options, system, results)
+    output.write_curves(options, system, lambda: columns(counts))
+    if not plane:
+        response = results[1]
+        output.write_curves(
+            options, system, lambda: [("t", response.ts), *by_state(system.states, response.ys)], "-response"
+        )
+    elif options.onset and len(plane) == 2:
+        curves = [[("spike", curve.spike), *by_state(curve.vary, curve.values)] for curve in results[1:]]
+        output.write_curves(options, system, lambda: pieces(curves), "-onsets")
     figure = _draw(system, results, plane)
-    figure.suptitle(f"{common.title(options)}: a pulse of {pulse.amplitude:g} in {pulse.state} for {pulse.duration:g}")
-    common.write_figure(options, system, figure)
+    figure.suptitle(
+        output.title(options, more=f": a pulse of {pulse.amplitude:g} in {pulse.state} for {pulse.duration:g}")
+    )
+    output.write_figure(options, system, figure)
 
 
 def _onset(system: Flow, pulse: Pulse, spike: int, plane: dict, t1: float) -> list:
@@ -65,21 +78,22 @@ def _onset(system: Flow, pulse: Pulse, spike: int, plane: dict, t1: float) -> li
             ((name, within),) = plane.items()
             found = transients.onset(system, pulse, spike, name, within=within, t1=t1)
     except ValueError as error:
-        common.report(f"spike {spike}", error)
+        output.report(f"spike {spike}", error)
         return []
-    common.report(f"spike {spike}", found)
+    output.report(f"spike {spike}", found)
     return [found]
 
 
 def _draw(system: Flow, results: list, plane: dict) -> Any:
-    figure, (counts, *rest) = common.new_figure(9, 6), results
+    figure, (counts, *rest) = output.new_figure(9, 6), results
     from .. import plot
 
     ax = figure.add_subplot()
     if not plane:
         state = counts.threshold[0]
         ax.plot(rest[0].ts, rest[0].ys[:, system.states.index(state)], linewidth=1.0)
-        ax.set(xlabel="time", ylabel=state)
+        ax.set_xlabel("time")
+        ax.set_ylabel(state, parse_math=False)
     elif len(plane) == 2:
         plot.curves(rest, ax=plot.spike_count(counts, ax=ax))
     else:

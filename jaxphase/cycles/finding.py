@@ -12,6 +12,7 @@ from ..errors import NoCycleError
 from ..systems.arguments import float_dtype, frozen, is_traced, require_known
 from ..systems.integrator import Integrator, overlay
 from ..systems.map import Map
+from ..systems.spelling import any_case
 from ..systems.system import System, checked_start, require_system
 from .adjoint import phase_curvature, resolve
 from .circles import find_circle
@@ -24,6 +25,7 @@ from .orbit import PolishError
 from .search import find_orbit, flat_states
 
 
+@any_case
 def limit_cycle(
     system: System, observable: str | Callable | None = None, *, start: Any = None, integrator: Integrator | None = None
 ) -> LimitCycle:

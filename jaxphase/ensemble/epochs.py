@@ -14,7 +14,9 @@ from jax import Array, lax
 from ..tapes.fusing import FusedStep
 from ..tapes.tape import UntapeableError
 from .observer import Inputs, Lane
+from .solvers import RUNGE_KUTTA
 from .stepper import Stepper
+from .taylor import Taylor
 from .trajectory import Ensemble
 
 
@@ -70,6 +72,9 @@ def repeating(
         with contextlib.suppress(UntapeableError):
             fused = FusedStep(plain, carry, fixed, own, batchable=layout.traced)
             return fused, fused.rows, fused.carry
+    if isinstance(stepper.solver, Taylor):
+        # As thousands of small loops, a series would take minutes to compile.
+        stepper = dataclasses.replace(stepper, solver=RUNGE_KUTTA)
     mapped = jax.vmap(functools.partial(step, stepper), (-1, axes), -1)
     return lambda carry: mapped(carry, fixed), carry, lambda carry: carry
 

@@ -82,7 +82,7 @@ def run_jobs(work: Callable, plan: Hashable, jobs: Iterable[tuple[Any, tuple]], 
                 future = submit(_run_job, work, plan, default_devices(), caller, arguments)
             else:
                 leaves, structure = jax.tree.flatten(arguments)
-                future = submit(_run_packed, _setup(), _packed((work, plan, structure)), list(map(np.asarray, leaves)))
+                future = submit(_run_packed, _setup(), _packed(work, plan, structure), list(map(np.asarray, leaves)))
             pending[future] = label
             while len(pending) >= 4 * workers:
                 yield from finished()
@@ -134,8 +134,9 @@ def _setup() -> str:
 
 
 @functools.lru_cache(256)
-def _packed(code: Hashable) -> bytes:
+def _packed(work: Callable, plan: Hashable, structure: Any) -> bytes:
     """Kernels are found by their functions' identities, so a worker must get the same bytes and load them once."""
+    code = work, plan, structure.unflatten([0] * structure.num_leaves)
     try:
         # It comes with Dask, and can send the functions of a notebook.
         return importlib.import_module("cloudpickle").dumps(code)
@@ -143,4 +144,7 @@ def _packed(code: Hashable) -> bytes:
         return pickle.dumps(code)
 
 
-_unpacked = functools.lru_cache(256)(pickle.loads)
+@functools.lru_cache(256)
+def _unpacked(packed: bytes) -> tuple:
+    work, plan, skeleton = pickle.loads(packed)
+    return work, plan, jax.tree.structure(skeleton)

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..systems.arguments import AnyArray, array_module, brief, is_traced, real_array
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Noise, Stimulus
 from ..systems.system import System, pinned_field, require_system
 from .batches import find_batch
@@ -96,6 +97,7 @@ class _Sampler(Observer):
         return {"y": moved}
 
 
+@any_case
 @resumable
 def solve(
     system: System,

@@ -16,7 +16,7 @@ from ..tapes.series import Expansion
 from ..tapes.tape import UntapeableError
 from .unrolled import storing
 
-_MOST_OPERATIONS = 5000
+_MOST_OPERATIONS = 6500
 
 
 class Polynomial(NamedTuple):
@@ -52,7 +52,7 @@ def _horner(terms: Any, x: Any) -> Any:
 
 
 def require_affordable(expansion: Expansion, degree: int) -> None:
-    if expansion.convolutions * degree**2 > _MOST_OPERATIONS:
+    if expansion.operations(degree) > _MOST_OPERATIONS:
         raise UntapeableError(f"its series of degree {degree} would take too long to compile")
 
 

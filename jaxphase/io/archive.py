@@ -71,6 +71,8 @@ def load(path: str | os.PathLike, *, system: System | None = None) -> Any:
             zipfile.BadZipFile,
             zlib.error,
             EOFError,
+            MemoryError,
+            AttributeError,
             OSError,
             RuntimeError,
             KeyError,

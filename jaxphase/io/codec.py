@@ -45,6 +45,7 @@ from ..systems.functions import Keyed, keyed
 from ..systems.integrator import Integrator
 from ..systems.map import Map
 from ..systems.regions import Section
+from ..systems.spelling import Caseless
 from ..systems.stimuli import Kicks, Noise, Pulse, Waveform
 from ..systems.system import Params, System
 from ..transients.counts import SpikeCount
@@ -119,7 +120,7 @@ def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     def within(name: Any, item: Any) -> Any:
         return encode(item, f"{path}/{name}".lstrip("/"), arrays)
 
-    if value is None or type(value) in (bool, int, float, str):
+    if value is None or type(value) in (bool, int, float, str, Caseless):
         return value
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         # A parameter's name can be any text, and a member of a zip file can't.

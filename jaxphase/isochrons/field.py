@@ -10,6 +10,7 @@ import numpy as np
 from ..asymptotic.evaluation import compute_phases
 from ..asymptotic.settings import PhaseSettings, phase_settings
 from ..cycles.cycle import LimitCycle
+from ..cycles.views import cycle_view
 from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..mesh import refinement
@@ -20,8 +21,8 @@ from ..mesh.slopes import mesh_gradient
 from ..spiking.rhythm import spikes_left
 from ..systems.angles import TURN, wrap
 from ..systems.arguments import finite_array, positive_number, read_only, require_type, whole_number
-from ..systems.regions import Region, Section, coordinates_at, states_at
-from ..systems.system import model_section
+from ..systems.regions import Region, Section, as_section, coordinates_at, states_at
+from ..systems.spelling import any_case
 from .isochron import Isochron
 
 _ROOT_CELLS = {1: 200, 2: 40, 3: 8}
@@ -109,6 +110,7 @@ class PhaseField(PointResult):
         """
         return mesh_gradient(self.coordinates, self.theta, field_simplices(self))
 
+    @any_case
     def spikes_left(self, *, threshold: tuple[str, float] | None = None, gap: float | None = None) -> np.ndarray:
         """For each point, the spikes that come before the first silence longer than `gap`; NaN if it has no phase.
 
@@ -122,6 +124,7 @@ class PhaseField(PointResult):
         return f"PhaseField({', '.join(self.section.labels)}; {self.criteria.levels} levels: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def phase_field(
     cycle: LimitCycle,
@@ -144,7 +147,8 @@ def phase_field(
 
     Args:
         cycle: From `limit_cycle`.
-        region: A range or a value for each state, with 1 to 3 ranges, or a `Section`. By default the model's view.
+        region: A range or a value for each state, with 1 to 3 ranges, or a `Section`. By default the model's view,
+            or else a plane round the cycle.
         cells: The root cells along each range, or along all. By default 200, 40 or 8 in 1, 2 or 3 dimensions.
         levels: How often a cell may be halved.
         max_jump: Split a cell if the phase changes by more than this along an edge. By default 1 radian.
@@ -158,7 +162,7 @@ def phase_field(
     """
     settings = phase_settings(cycle, **options)
     require_type("gradient", gradient, bool)
-    section = model_section(cycle.system, region)
+    section = as_section(cycle_view(cycle) if region is None else region, cycle.system.states)
     dimension = len(section.labels)
     roots = checked_cells(_ROOT_CELLS[dimension] if cells is None else cells, dimension)
     jump, error = (1.0, 0.1) if along is None else (0.0, 0.0)

@@ -11,6 +11,7 @@ from ..ensemble.status import AT_REST, OK, PointResult, tally
 from ..systems.arguments import finite_array, frozen, is_traced, random_key, whole_number
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Kicks, Noise
 from .maps import KickMap, Rule, kicked_state, shown
 from .periods import Rhythm, as_rhythm, burst_ends, burster_of
@@ -67,6 +68,7 @@ class MeasuredMap(KickMap, PointResult):
         return f"MeasuredMap(amplitude {shown(self.amplitude)} in {self.state}: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def measured_map(
     system: Flow | Rhythm,

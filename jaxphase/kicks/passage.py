@@ -11,8 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..ensemble.logarithm import log
 from ..systems.arguments import AnyArray
+from ..tapes.logarithm import log
 
 _NEWTON_STEPS = 3
 

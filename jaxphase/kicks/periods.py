@@ -13,6 +13,7 @@ from ..spiking.rhythm import dividing_gap
 from ..systems.arguments import frozen, is_traced, positive_number, random_key, require_type, whole_number
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Noise, checked_noises
 from .runs import ROOM, Burster, subkey
 
@@ -63,6 +64,7 @@ class Rhythm(eqx.Module):
         return f"Rhythm(period {self.period:.8g} +- {self.standard_error:.2g}, CV {self.cv:.2g}{spikes})"
 
 
+@any_case
 def rhythm(
     system: Flow,
     *,

@@ -11,6 +11,7 @@ from ..ensemble.status import OK, PointResult, tally
 from ..systems.arguments import brief, finite_number, frozen, positive_number, random_key, require_type, whole_number
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Kicks, Noise
 from .maps import first_phases, kicked_state
 from .measures import synchrony
@@ -79,6 +80,7 @@ class Population(PointResult):
         return f"Population(W {last.mean():.3f} over the last {len(last)} samples: {tally(self.status)})"
 
 
+@any_case
 def population(
     system: Flow | Rhythm,
     trains: Train | Sequence[Train],

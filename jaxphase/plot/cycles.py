@@ -12,9 +12,11 @@ from ..sensitivity.exponents import FtleField
 from ..systems.arguments import require_known, require_type
 from ..systems.map import wrap_lengths
 from ..systems.regions import projected
+from ..systems.spelling import any_case
 from .canvas import axes_for, broken_at_edges, label_axes, phase_axis, with_defaults
 
 
+@any_case
 def cycle(
     cycle: LimitCycle,
     onto: str | Sequence[str] | PhaseField | FtleField | None = None,
@@ -60,6 +62,7 @@ def cycle(
     return axes
 
 
+@any_case
 def iprc(cycle: LimitCycle, state: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the infinitesimal phase response to kicks in `state`, by default the first."""
     require_type("cycle", cycle, LimitCycle)

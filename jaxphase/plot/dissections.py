@@ -12,6 +12,7 @@ from ..slowfast.dissection import Dissection
 from ..slowfast.parts import Bifurcation
 from ..systems.arguments import brief, require_known, require_type
 from ..systems.regions import checked_range
+from ..systems.spelling import any_case
 from ..transients.curves import OnsetCurve
 from .canvas import axes_for, label_axes, with_defaults
 
@@ -19,6 +20,7 @@ _MARKERS = {"fold": "o", "hopf": "s", "cycle fold": "D", "homoclinic": "^", "sni
 _EQUILIBRIA, _CYCLES, _TRAJECTORY, _MANIFOLDS = "black", "tab:green", "tab:red", "tab:blue"
 
 
+@any_case
 def dissection(
     dissection: Dissection,
     onto: str | Sequence[str] | None = None,

@@ -8,6 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm
 
 from ..systems.arguments import require_known, require_type, whole_number
+from ..systems.spelling import any_case
 from ..transients.counts import SpikeCount
 from ..transients.onsets import Onset
 from .canvas import (
@@ -55,6 +56,7 @@ def spike_count(counts: SpikeCount, *, most: int = 12, ax: Axes | None = None, c
     return axes
 
 
+@any_case
 def waterfall(onset: Onset, state: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the response at each step of an onset's continuation, in 3-D, with the onset's in red.
 

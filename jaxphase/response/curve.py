@@ -10,6 +10,7 @@ from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import tally
 from ..mesh import refinement
 from ..systems.angles import TURN, wrap
+from ..systems.spelling import any_case
 from .axes import Arclength, single_kick
 from .shifts import PhaseResponse, compute_shifts
 
@@ -33,6 +34,7 @@ class ResponseCurve(PhaseResponse):
         return f"ResponseCurve({kind}: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def response_curve(
     cycle: LimitCycle,

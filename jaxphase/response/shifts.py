@@ -18,6 +18,7 @@ from ..ensemble.status import PointResult, tally
 from ..spiking.rhythm import spikes_added
 from ..systems.angles import wrap
 from ..systems.arguments import AnyArray, array_module, real_array, state_array
+from ..systems.spelling import any_case
 from ..systems.stimuli import Stimulus
 
 # A jump in the state, of shape (..., n), or stimuli.
@@ -43,6 +44,7 @@ class PhaseResponse(PointResult):
     cycle: LimitCycle
     settings: PhaseSettings = eqx.field(static=True)
 
+    @any_case
     def spikes_added(self, *, threshold: tuple[str, float] | None = None) -> jax.Array:
         """How many spikes each kick added, or removed if negative; NaN where that is unknown.
 
@@ -65,6 +67,7 @@ class PhaseResponse(PointResult):
         return f"PhaseResponse(shift {np.shape(self.shift)}: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def phase_response(
     cycle: LimitCycle,

@@ -15,6 +15,7 @@ from ..mesh import refinement
 from ..mesh.refinement import MAX_POINTS, Criteria, Evaluate, Samples, checked_cells, checked_criteria
 from ..systems.arguments import positive_number
 from ..systems.regions import checked_range
+from ..systems.spelling import any_case
 from .axes import Arclength, respond, single_kick
 from .search import BestKick, zoom
 from .shifts import Kick
@@ -123,6 +124,7 @@ class ResponseMap(PointResult):
         return f"ResponseMap(sizes {low:g} to {high:g}; {self.criteria.levels} levels: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def response_map(
     cycle: LimitCycle,

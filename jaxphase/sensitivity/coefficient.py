@@ -14,6 +14,7 @@ from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
 from ..systems.arguments import brief, finite_array, frozen, is_traced, positive_number, require_known, whole_number
 from ..systems.regions import Region, Section, as_section, checked_range
+from ..systems.spelling import any_case
 from .differences import Differences, measure
 from .precision import Prober, refuse_tolerances
 from .sampling import Samples, concentrated_samples, uniform_samples
@@ -102,6 +103,7 @@ class PhaseSensitivity(PointResult):
         return f"PhaseSensitivity(beta {self.beta:.3f}, {doubt}, for eps {span}: {tally(self.status)}{caveats})"
 
 
+@any_case
 @resumable
 def phase_sensitivity(
     cycle: LimitCycle,

@@ -21,6 +21,7 @@ from ..systems.arguments import AnyArray, brief, is_traced, positive_number, req
 from ..systems.integrator import Integrator
 from ..systems.map import Map
 from ..systems.regions import Region, Section, coordinates_at, states_at
+from ..systems.spelling import any_case
 from ..systems.system import System, model_section, pinned_field, require_system
 from .stretching import StretchObserver, linearised
 
@@ -59,6 +60,7 @@ class FtleField(Ftle):
         return _centres(self.section, self.status.shape)
 
 
+@any_case
 @resumable
 def ftle(
     system: System,
@@ -98,6 +100,7 @@ def ftle(
     return Ftle(exponents, status, inputs.y0.copy(), end.copy(), system, swept, settings)
 
 
+@any_case
 @resumable
 def ftle_field(
     system: System,

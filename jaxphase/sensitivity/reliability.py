@@ -23,6 +23,7 @@ from ..systems.arguments import (
     require_type,
     whole_number,
 )
+from ..systems.spelling import any_case
 from .precision import refuse_tolerances, tightest_tol
 
 # A phase is wanted to this share of the spread that the jitter causes, or of the mean spread if that is more.
@@ -72,6 +73,7 @@ class Reliability(PointResult):
         return f"Reliability({spreads}: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def reliability(
     cycle: LimitCycle,

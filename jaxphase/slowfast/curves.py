@@ -12,6 +12,7 @@ from ..continuation.family import Family, checked_plane, plane_margin, require_c
 from ..systems.arguments import frozen
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from .scene import extents, trajectory
 from .steady import Traced, Window, equilibrium_branches, passes, traced
 
@@ -40,6 +41,7 @@ class BifurcationCurve(eqx.Module):
         return f"BifurcationCurve({self.kind}, {len(self.values)} points: {'; '.join(self.reasons)})"
 
 
+@any_case
 def bifurcation_curves(
     system: Flow, plane: Mapping[str, tuple[float, float]], *, integrator: Integrator | None = None
 ) -> list[BifurcationCurve]:

@@ -17,6 +17,7 @@ from ..systems.arguments import finite_array, frozen, positive_number
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
 from ..systems.regions import checked_range
+from ..systems.spelling import any_case
 from ..systems.stimuli import Stimulus
 from .families import HOMOCLINIC, SNIC, cycle_families, fold_of, saddle_of
 from .frame import Frame
@@ -80,6 +81,7 @@ class Dissection(eqx.Module):
         return f"Dissection(in {self.slow}: {found or 'no bifurcations'})"
 
 
+@any_case
 def dissect(
     system: Flow,
     stimulus: Stimulus | Sequence[Stimulus] | None = None,

@@ -18,6 +18,7 @@ from ..ensemble.trajectory import Ensemble
 from ..systems.arguments import AnyArray, float_dtype, is_traced, positive_number, require_type, whole_number
 from ..systems.flow import Flow, checked_threshold
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Noise, Stimulus
 from ..systems.system import System, pinned_field
 from .detector import EPOCH, SpikeDetector
@@ -89,6 +90,7 @@ class Spikes(PointResult):
         return f"Spikes(times {np.shape(self.times)}: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def spikes(
     system: Flow,

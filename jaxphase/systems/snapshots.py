@@ -18,7 +18,7 @@ class UnsettledError(Exception):
 
 def snapshot(value: Any, depth: int = 0) -> Hashable:
     """Equal for as long as a function computes the same."""
-    if value is None or type(value) in (bool, int, float, str, bytes):
+    if value is None or isinstance(value, bool | int | float | str | bytes):
         return repr(value)
     if depth > _DEEPEST:
         raise UnsettledError
@@ -29,6 +29,8 @@ def snapshot(value: Any, depth: int = 0) -> Hashable:
     # Ours read nothing that changes, but may wrap a user's function.
     if package == "jaxphase" and isinstance(value, types.FunctionType) and not value.__closure__:
         return value
+    if package == "jaxphase" and getattr(value, "settled", False):
+        return None
     if package == "jaxphase" and dataclasses.is_dataclass(value):
         members = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, types.FunctionType) and not vars(value):

@@ -14,6 +14,7 @@ import numpy as np
 from .arguments import AnyArray, brief, finite_array, finite_number, float_dtype, is_traced, require_known, require_type
 from .functions import Keyed, keyed, pinned
 from .regions import Region, Section, as_section, checked_region
+from .spelling import respelled
 
 
 class Params(dict):
@@ -90,6 +91,7 @@ class System(eqx.Module):
 
     def replace(self, /, **params: Any) -> Self:
         """The same model with other parameter values. Nothing is compiled again."""
+        params = respelled(params, self.params)
         require_known("replace", params, self.params, "parameter")
         values = {name: _parameter(name, value) for name, value in params.items()}
         for name, value in values.items():
@@ -104,6 +106,7 @@ class System(eqx.Module):
 
     def freeze(self, /, **states: Any) -> Self:
         """The subsystem in which the given states are parameters with the given values."""
+        states = respelled(states, self.states)
         require_known("freeze", states, self.states, "state")
         if clashes := [name for name in states if name in self.params]:
             raise ValueError(f"freeze: {clashes[0]!r} is already the name of a parameter")

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .logarithm import log, power
 from .scalarising import arguments_for, elements, inputs_like, scalarise
-from .tape import Tape, UntapeableError, needed_for, replay
+from .tape import Tape, UntapeableError, computed, needed_for
 
 # Beyond these, one long loop takes longer to compile than many short ones.
 _MOST_NODES, _MOST_ROWS = 12_000, 160
+_VECTORISED: dict[str | None, Callable] = {"log": log, "pow": power}
 
 
 def in_one_loop(
@@ -103,7 +105,12 @@ class FusedStep:
     def __call__(self, rows: list[Array]) -> list[Array]:
         def step(scalars: list, elements: list) -> list:
             inputs = zip([*self._scalars, *self._updates, *self._fixed], [*scalars, *elements], strict=True)
-            values = replay(self._nodes, dict(inputs))
+            values = dict(inputs)
+            for node in self._nodes:
+                if node not in values:
+                    operands = [values[operand] for operand in node.operands]
+                    faster = _VECTORISED.get(node.name) if node.dtype == np.float64 and node.varies else None
+                    values[node] = faster(*operands) if faster else computed(node, *operands)
             return [values[node] for node in self._updates.values()]
 
         dtypes = [row.dtype for row in rows]

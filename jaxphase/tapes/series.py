@@ -45,28 +45,28 @@ class Expansion:
                 break
             self._slopes |= {node: _slope(self._tape, node) for node in unmet}
 
-    @property
-    def convolutions(self) -> int:
-        """The operations whose cost grows with the square of the order."""
+    def operations(self, degree: int) -> int:
+        """Roughly, in the series up to this degree."""
         products = [node for node in self._nodes if node.name == "mul" and all(x.varies for x in node.operands)]
         quotients = [node for node in self._nodes if node.name == "div" and node.operands[1].varies]
-        return len(products) + len(quotients) + len(self._slopes)
+        convolutions = len(products) + len(quotients) + len(self._slopes)
+        return convolutions * degree**2 + (len(self._nodes) + 6 * len(self._states)) * degree
 
-    def coefficients(self, t: Any, dt: Any, y: Sequence[Any], order: int, store: Callable) -> list[Series]:
+    def coefficients(self, t: Any, dt: Any, y: Sequence[Any], degree: int, store: Callable) -> list[Series]:
         """For each scalar of `y`, its series in x at the time `t + x * dt`. `store` is applied to each new order."""
         series: dict[Node, Series] = {node: [value] for node, value in zip(self._states, y, strict=True)}
         for node in needed_for([*self._rates, *self._nodes]):
             if node.primitive is None and not node.varies:
-                series[node] = [self._held[node]() if node.value is None else node.value] + [None] * order
-        series[self._time] = [t, dt] + [None] * order
+                series[node] = [self._held[node]() if node.value is None else node.value] + [None] * degree
+        series[self._time] = [t, dt] + [None] * degree
         series |= {node: [] for node in self._nodes}
         aids: dict[Node, Series] = {node: [] for node in self._nodes}
-        for k in range(order):
+        for k in range(degree):
             for node in self._nodes:
                 series[node].append(self._next(node, k, series, aids[node]))
             factor = lax.mul(dt, 1 / (k + 1))
             new = [_times(factor, series[rate][k]) for rate in self._rates]
-            rising = [node for node in self._nodes if node.varies]
+            rising = [node for node in self._nodes if node.varies and node.name != "eq"]
             new, kept = store((new, [series[node][k] for node in rising]))
             for node, value in zip([*self._states, *rising], [*new, *kept], strict=True):
                 series[node][k + (node.primitive is None) :] = [value]
@@ -85,7 +85,7 @@ class Expansion:
             elif node.varies:
                 aid.append(lax.div(node.dtype.type(1), last[0]) if node.name == "div" else None)
             return computed(node, *values)
-        if not node.varies:
+        if not node.varies or node.name == "eq":
             return None
         match node.name:
             case "add":
@@ -110,7 +110,10 @@ class Expansion:
 
 
 def _is_algebraic(node: Node) -> bool:
-    return node.name in ("add", "sub", "neg", "mul", "div") or (node.name == "select_n" and not node.operands[0].varies)
+    """A choice may hang on a parameter, or guard single points, as against a division by zero."""
+    if node.name == "select_n":
+        return not node.operands[0].varies or node.operands[0].name == "eq"
+    return node.name in ("add", "sub", "neg", "mul", "div", "eq")
 
 
 def _slope(tape: Tape, node: Node) -> Node:

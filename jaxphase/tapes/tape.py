@@ -117,18 +117,6 @@ def needed_for(outputs: Iterable[Node]) -> list[Node]:
     return sorted(found, key=lambda node: node.place)
 
 
-def replay(nodes: Iterable[Node], values: dict[Node, Any]) -> dict[Node, Any]:
-    """`values` with those of the `nodes` added, computed by JAX. Scalars broadcast against arrays."""
-    values = dict(values)
-    for node in nodes:
-        if node not in values:
-            values[node] = computed(node, *(values[operand] for operand in node.operands))
-    return values
-
-
 def computed(node: Node, *operands: Any) -> Any:
-    if node.primitive is None:
-        return node.value
-    if shape := max(map(np.shape, operands)):
-        operands = tuple(value if np.ndim(value) else lax.broadcast(value, shape) for value in operands)
-    return node.primitive.bind(*operands, **node.options)
+    """The node's value by JAX, from those of its operands."""
+    return node.value if node.primitive is None else node.primitive.bind(*operands, **node.options)

@@ -15,6 +15,7 @@ from ..spiking.peaks import PeakDetector
 from ..spiking.trains import Spikes, detect_all, spike_threshold
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Stimulus
 from .rest import rest_state
 
@@ -34,6 +35,7 @@ class SpikeCount(Spikes):
         return f"SpikeCount(count {shown}: {tally(self.status)})"
 
 
+@any_case
 @resumable
 def spike_count(
     system: Flow,

@@ -23,6 +23,7 @@ from ..continuation.family import checked_plane, plane_margin
 from ..systems.arguments import frozen
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Pulse
 from .onsets import OUTLASTS, NoOnsetError, Question, find_onset
 from .problem import free_values, slow_fold_test, t_off
@@ -54,6 +55,7 @@ class OnsetCurve(eqx.Module):
         return f"OnsetCurve(spike {self.spike}, {len(self.values)} points: {'; '.join(self.reasons)})"
 
 
+@any_case
 def onset_curve(
     system: Flow,
     pulse: Pulse,

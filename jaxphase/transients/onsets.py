@@ -14,6 +14,7 @@ from ..systems.arguments import finite_number, frozen, positive_number, whole_nu
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
 from ..systems.regions import checked_range
+from ..systems.spelling import any_case
 from ..systems.stimuli import Pulse
 from .counts import spike_count
 from .problem import end_state, free_values, seeded, slow_fold_test, t_off
@@ -114,6 +115,7 @@ class Question:
         return spike_count(self.system, self.pulse, self.t1, {vary: np.asarray(values)}, **options)
 
 
+@any_case
 def onset(
     system: Flow,
     pulse: Pulse,

@@ -13,12 +13,14 @@ from ..ensemble.status import OK
 from ..systems.arguments import positive_number, require_known, require_type
 from ..systems.flow import Flow
 from ..systems.integrator import Integrator
+from ..systems.spelling import any_case
 from ..systems.stimuli import Pulse, Stimulus
 from .rest import rest_state
 
 _SAMPLES, _PANELS = 2000, 255
 
 
+@any_case
 def response(
     system: Flow,
     stimulus: Stimulus | Sequence[Stimulus],
@@ -36,6 +38,7 @@ def response(
     return eqx.tree_at(lambda solution: solution.status, solution, jax.device_put(status))
 
 
+@any_case
 def response_norm(
     system: Flow,
     pulse: Pulse,

@@ -21,6 +21,7 @@ from ..systems.arguments import frozen, is_traced
 from ..systems.flow import Flow
 from ..systems.functions import Keyed
 from ..systems.integrator import Integrator, overlay
+from ..systems.spelling import any_case
 from ..systems.system import evaluate, pinned_field
 
 _ROWS, _ITERATIONS = 256, 12
@@ -48,6 +49,7 @@ class RestState(PointResult):
         return f"RestState({self.y if self.y.ndim == 1 else f'y {self.y.shape}'}: {tally(self.status)})"
 
 
+@any_case
 def rest_state(
     system: Flow, params: Mapping[str, Any] | None = None, *, integrator: Integrator | None = None
 ) -> RestState:

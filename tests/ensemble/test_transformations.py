@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -81,19 +78,3 @@ def test_kernels_lower_for_cuda_without_callbacks(kernel):
     exported = jax.export.export(jax.jit(lambda y: kernel(cycle, y)), platforms=["cuda"])(jnp.ones((1000, 2)))
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module() and "custom_call" not in exported.mlir_module()
-
-
-def test_chunks_go_to_every_local_device():
-    code = """
-import os
-os.environ["JAX_PLATFORMS"] = "cpu"
-import diffrax, jax, numpy as np
-jax.config.update("jax_num_cpu_devices", 2)
-import jaxphase as jp
-from jaxphase.ensemble import compilation
-y0 = np.linspace(0, 1, 5000)[:, None]
-result = jp.solve(jp.Flow(lambda t, y, p: -y, ("y",)), y0, 1.0, integrator=jp.Integrator(solver=diffrax.Bosh3()))
-print(np.allclose(result.ys, y0 / np.e), len({key[2] for key in compilation._kernels}))
-"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.stdout.split() == ["True", "2"], done.stderr

@@ -1,0 +1,93 @@
+"""What the commands print and write."""
+
+import argparse
+import importlib
+import os
+import re
+import textwrap
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..ensemble.status import UNCHECKED, Status
+from ..io.archive import save
+from ..io.atomic import replacing
+from ..io.curves import Columns
+from ..io.sheets import write_csv
+from ..systems.system import System
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def begin(options: argparse.Namespace) -> None:
+    """Checks the output folder, so that a wrong one is found before the work is done."""
+    if options.begun:
+        return
+    options.begun = True
+    if options.out is not None:
+        existing = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise ValueError(f"--out: {existing} is not a folder that can be written to")
+        # Matplotlib takes a second or two to import, which can pass while the kernels compile.
+        threading.Thread(target=importlib.import_module, args=("jaxphase.plot",)).start()
+    report("model", _description(options))
+    for name, value in options.still.items():
+        report("frozen", f"{name} at {value:g}, since its derivative is 0")
+
+
+def title(options: argparse.Namespace, region: dict | None = None, more: str = "") -> str:
+    """For a figure. Names are the user's text, so a dollar sign starts no formula."""
+    return textwrap.fill(_description(options, region) + more, 110).replace("$", r"\$")
+
+
+def _description(options: argparse.Namespace, region: dict | None = None) -> str:
+    changes = [*options.sets, *(f"{name} = {value:g}" for name, value in options.set)]
+    changes += [f"{name} frozen at {value:g}" for name, value in options.freeze]
+    fixed = [f"{name} = {entry:g}" for name, entry in (region or {}).items() if not isinstance(entry, tuple)]
+    return ", ".join([Path(options.model).name, *changes, *fixed[:8], *["..."] * (len(fixed) > 8)])
+
+
+def report(name: str, value: Any) -> None:
+    print(f"{name + ':':<13}{value}", flush=True)
+
+
+def report_points(status: Any) -> None:
+    codes = np.asarray(status)
+    report("points", codes.size)
+    report("failed", np.sum(codes > UNCHECKED))
+    for code, count in zip(*np.unique(codes[codes > UNCHECKED], return_counts=True), strict=True):
+        print(f"  {count} {Status(code).name}: {Status(code).advice}")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    importlib.import_module("jaxphase.plot")  # waits for the import that `begin` started
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=150, layout="constrained")
+
+
+def path(options: argparse.Namespace, system: System, suffix: str) -> Path:
+    options.out.mkdir(parents=True, exist_ok=True)
+    name = re.sub(r'[\\/:*?"<>|\0-\x1f]', "_", system.name or "model")
+    return options.out / f"{name}{'-fast' * bool(options.freeze)}-{options.command}{suffix}"
+
+
+def write_data(options: argparse.Namespace, system: System, result: Any) -> None:
+    save(target := path(options, system, ".npz"), result)
+    report("data", target)
+
+
+def write_figure(options: argparse.Namespace, system: System, figure: "Figure") -> None:
+    with replacing(target := path(options, system, ".png")) as draft:
+        figure.savefig(draft)
+    report("figure", target)
+
+
+def write_curves(options: argparse.Namespace, system: System, curves: Callable[[], Columns], kind: str = "") -> None:
+    if options.csv:
+        write_csv(target := path(options, system, f"{kind}.csv"), curves())
+        report("table", target)

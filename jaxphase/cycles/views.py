@@ -1,0 +1,35 @@
+"""A region to look at, for a model that has none of its own."""
+
+import numpy as np
+
+from ..systems.map import Map
+from .cycle import LimitCycle, at_phase, mesh_phases
+
+_MARGIN = 0.25
+
+
+def cycle_view(cycle: LimitCycle) -> dict[str, float | tuple[float, float]]:
+    """The model's view. Or else the plane of its first state that moves and the one with which that draws the
+    widest loop, with the others at their means."""
+    system = cycle.system
+    if system.view is not None:
+        return system.view
+    theta = mesh_phases(cycle)
+    path = at_phase(cycle, cycle._states, theta)
+    low, high, means = path.min(axis=0), path.max(axis=0), np.trapezoid(path, theta, axis=0) / (2 * np.pi)
+    scaled = (path - means) / cycle._near.scale
+    first = int(np.argmax(np.ptp(scaled, axis=0) > 1e-3))
+    areas = np.abs(np.trapezoid(scaled, scaled[:, first], axis=0))
+    shown = [first, *[index for index in np.argsort(-areas, kind="stable") if index != first][:1]]
+
+    def around(index: int) -> tuple[float, float]:
+        if isinstance(system, Map) and system.states[index] in system.wrap:
+            return system.wrap[system.states[index]]
+        margin = _MARGIN * max(high[index] - low[index], cycle._near.scale[index])
+        # A concentration stays positive, and a gate below 1.
+        least = low[index] / 2 if low[index] > 0 else -np.inf
+        most = 1.0 if low[index] > 0 and high[index] < 1 else np.inf
+        return float(max(low[index] - margin, least)), float(min(high[index] + margin, most))
+
+    ranges = {system.states[index]: around(index) for index in shown}
+    return ranges | {name: float(mean) for name, mean in zip(system.states, means, strict=True) if name not in ranges}

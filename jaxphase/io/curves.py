@@ -1,0 +1,85 @@
+"""The curves of results, as named columns."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..cycles.cycle import LimitCycle, iprc, mesh_phases
+from ..ensemble.status import Status
+from ..isochrons.field import PhaseField
+from ..kicks.diagrams import OrbitDiagram
+from ..response.curve import ResponseCurve
+from ..response.surface import ResponseMap
+from ..sensitivity.coefficient import PhaseSensitivity
+from ..sensitivity.exponents import FtleField
+from ..slowfast.dissection import Dissection
+from ..transients.counts import SpikeCount
+
+Columns = list[tuple[str, Any]]
+
+
+def status_names(status: Any) -> list[str]:
+    return [Status(code).name.lower() for code in np.ravel(status)]
+
+
+def by_state(states: Sequence[str], values: Any, prefix: str = "") -> Columns:
+    return list(zip((prefix + state for state in states), np.reshape(values, (-1, len(states))).T, strict=True))
+
+
+def pieces(parts: Iterable[Columns]) -> Columns:
+    """One under another, with their numbers in front. A single value holds for its whole piece."""
+    blocks = [[("curve", number), *part] for number, part in enumerate(parts, 1)]
+    arrays = [np.broadcast_arrays(*(np.atleast_1d(values) for _, values in block)) for block in blocks]
+    names = [name for name, _ in blocks[0]] if blocks else ["curve"]
+    return [(name, np.concatenate([block[place] for block in arrays] or [[]])) for place, name in enumerate(names)]
+
+
+def isochron_columns(field: PhaseField, thetas: np.ndarray) -> Columns:
+    """Polylines in a plane, and otherwise the vertices."""
+    return pieces(
+        [("phase", isochron.theta), *by_state(field.cycle.system.states, curve)]
+        for isochron in field.isochrons(thetas)
+        for curve in (isochron.curves if len(field.section.labels) == 2 else [isochron.points])
+    )
+
+
+def columns(result: Any) -> Columns:
+    named: dict[str, Any]
+    match result:
+        case LimitCycle():
+            theta, states = mesh_phases(result), result.system.states
+            return [("phase", theta), *by_state(states, result(theta)), *by_state(states, iprc(result, theta), "iprc_")]
+        case Dissection():
+            states = result.system.states
+            parts = [("equilibria", branch.states, branch.stable) for branch in result.branches]
+            for family in result.cycles:
+                parts += [(f"cycles {end}", getattr(family, end), family.stable) for end in ("lowest", "highest")]
+            return pieces([("kind", kind), *by_state(states, y), ("stable", stable)] for kind, y, stable in parts)
+        case FtleField():
+            numbers = [str(number + 1) for number in range(result.exponents.shape[-1])]
+            named = dict(by_state(numbers, result.exponents, "exponent_"))
+            return [
+                *by_state(result.system.states, result.points),
+                *named.items(),
+                ("status", status_names(result.status)),
+            ]
+        case SpikeCount():
+            varied = [
+                (name, np.broadcast_to(values, result.status.shape).ravel()) for name, values in result.params.items()
+            ]
+            counts = [("spikes", np.ravel(result.count)), ("t_off", np.ravel(result.t_off))]
+            return [*varied, *counts, ("status", status_names(result.status))]
+        case ResponseCurve():
+            named = {"phase": result.theta, "shift": result.shift, "status": status_names(result.status)}
+        case ResponseMap():
+            named = {"phase": result.theta, **{name: getattr(result, name) for name in ("size", "shift", "efficiency")}}
+            named["status"] = status_names(result.status)
+        case PhaseSensitivity():
+            names = ("eps", "mean", "standard_error", "phase_error", "hits", "uncertain", "fitted")
+            named = {name: getattr(result, name) for name in names}
+        case OrbitDiagram():
+            named = {name: getattr(result, name) for name in ("tau", "R", "H", "W", "lyapunov")}
+        case _:
+            raise TypeError(f"a {type(result).__name__} has no curves")
+    return list(named.items())

@@ -1,0 +1,199 @@
+"""Reading states from a table, however a person, a spreadsheet or XPPAUT saved it."""
+
+import csv
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from ..errors import FileFormatError
+from .text import read_text, typed_plainly
+
+_MOST_BYTES, _MOST_TITLE_ROWS = 2**28, 50
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
+_NUMBER = re.compile(r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+class Table(NamedTuple):
+    header: list[str]
+    columns: list[Sequence]  # all of the file's: the states as numbers, and the others as text
+    places: list[int]  # of the states among them
+    first_line: int
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.stack([self.columns[place] for place in self.places], axis=-1)
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_points(
+    path: str | os.PathLike,
+    states: Sequence[str],
+    *,
+    xpp_columns: int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Columns are matched by name. With no header they are the states, a time and the states, or XPPAUT's output."""
+
+    def refuse(line: int, cause: str) -> NoReturn:
+        raise FileFormatError(f"{path}, line {line}: {cause}")
+
+    lines, guessed = read_text(path, _MOST_BYTES, encoding)
+    if guessed:
+        warnings.warn(
+            f"{path} isn't Unicode, so its text is read as Windows-1252; --encoding names another", stacklevel=2
+        )
+    try:
+        delimiter, head, first = _layout(path, lines, states)
+        rows = [row for row in _rows(lines, delimiter, first) if not row.cells[0].startswith("#") or _is_data(row, 1)]
+    except csv.Error as error:
+        raise FileFormatError(f"{path} isn't a readable table: {error}") from None
+    if not rows:
+        refuse(first, "the header has no rows under it")
+    width = len(head.cells) if head else len(rows[0].cells)
+    while width and not any(len(row.cells) >= width and row.cells[width - 1] for row in [head or rows[0], *rows]):
+        width -= 1
+    for row in rows:
+        if any(row.cells[width:]) or len(row.cells) < width:
+            hint = "; decimal commas need semicolons or tabs between the cells" * (delimiter == ",")
+            refuse(row.line, f"it has {len(row.cells)} cells where the table has {width}{hint}")
+    columns: list[Sequence] = [[row.cells[place] for row in rows] for place in range(width)]
+    header = head.cells[:width] if head else _by_position(f"{path}, line {rows[0].line}", columns, states, xpp_columns)
+    places = []
+    for state in states:
+        if len(matches := _matches(header, state, states)) > 1:
+            refuse(head.line if head else 1, f"{len(matches)} columns are named {state}")
+        places += matches
+    cells = [(row.line, header[place], typed_plainly(row.cells[place])) for row in rows for place in places]
+    for line, name, cell in cells:
+        if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell):
+            refuse(line, f"{cell[:40]!r} in the column {name} isn't a number")
+    mark = _decimal_mark(path, cells, delimiter, decimal)
+    for place, column in enumerate(columns):
+        if place in places:
+            columns[place] = np.array([_number(cell) for cell in column])
+        elif mark == "," and all(_NUMBER.fullmatch(cell) and "." not in cell for cell in column if cell):
+            columns[place] = [cell.replace(",", ".") for cell in column]
+    return Table(header, columns, places, rows[0].line)
+
+
+def _rows(lines: Sequence[str], delimiter: str, first: int = 0) -> Iterator[_Row]:
+    """Those that aren't empty, from the line with the index `first` on."""
+    spaced = delimiter == " "
+    texts = (" ".join(line.split()) if spaced else line + "\n" for line in lines[first:])
+    reader, last = csv.reader(texts, delimiter=delimiter, skipinitialspace=True), 0
+    for cells in reader:
+        if reader.line_num + first == len(lines) > last + first + 1 and cells[-1].endswith("\n"):
+            raise csv.Error(f"a quotation mark on line {first + last + 1} is never closed")
+        if any(cells := [cell.strip() for cell in cells]):
+            yield _Row(first + last + 1, cells)
+        last = reader.line_num
+
+
+def _layout(path: str | os.PathLike, lines: Sequence[str], states: Sequence[str]) -> tuple[str, _Row | None, int]:
+    """The delimiter, the header if there is one, and the index of the line at which the data start."""
+    above: list[_Row] = []
+    filled = (index for index, line in enumerate(lines) if line.strip(' \t;,|"'))
+    for index, _ in zip(filled, range(_MOST_TITLE_ROWS), strict=False):
+        text = lines[index].strip(" ").lstrip("#%").strip(" ")
+        if text.count('"') % 2:
+            continue
+        splits = {mark: _Row(index + 1, row.cells) for mark in _DELIMITERS for row in _rows([text], mark)}
+        ranked = sorted(splits, key=lambda mark: (mark not in text, mark == " ", -len(splits[mark].cells)))
+        for mark in ranked:
+            named = all(_matches(splits[mark].cells, state, states) for state in states)
+            # A title can name every state among its words.
+            following = next(_rows(lines[index + 1 : index + 50], mark), None)
+            if named and (mark != " " or following is None or any(map(_NUMBER.fullmatch, following.cells))):
+                return mark, splits[mark], index + 1
+        if text != lines[index].strip(" "):
+            continue
+        for mark in sorted(splits, key=lambda mark: (mark not in text, mark == ",")):
+            if _is_data(splits[mark], len(splits[mark].cells)):
+                titles = [
+                    _Row(title.line, row.cells) for title in above for row in _rows([lines[title.line - 1]], mark)
+                ]
+                _require_titles(path, titles, splits[mark], states)
+                return mark, None, index
+        above += [splits[mark] for mark in ranked[:1]]
+    if not above:
+        raise FileFormatError(f"{path} has no rows")
+    best = max(above, key=lambda row: sum(bool(_matches(row.cells, state, states)) for state in states))
+    raise _no_header(path, best, states)
+
+
+def _require_titles(path: str | os.PathLike, titles: list[_Row], data: _Row, states: Sequence[str]) -> None:
+    """Text above plain numbers must not be a header that doesn't fit, nor a first row with a slip in it."""
+    for row in titles:
+        filled = sum(map(bool, row.cells))
+        if filled == sum(map(bool, data.cells)) or (
+            filled > 1 and any(_matches(row.cells, name, states) for name in states)
+        ):
+            raise _no_header(path, row, states)
+        if filled > 1 and _is_data(row, (filled + 1) // 2):
+            raise FileFormatError(f"{path}, line {row.line}: this is neither a title nor a row of numbers")
+
+
+def _no_header(path: str | os.PathLike, row: _Row, states: Sequence[str]) -> FileFormatError:
+    missing = [state for state in states if not _matches(row.cells, state, states)]
+    return FileFormatError(
+        f"{path}, line {row.line}: this is no row of numbers, and as a header it lacks {', '.join(missing[:10])}; "
+        f"it has {', '.join(row.cells)[:100]!r}"
+    )
+
+
+def _is_data(row: _Row, least: int) -> bool:
+    numbers = sum(bool(_NUMBER.fullmatch(typed_plainly(cell))) for cell in row.cells)
+    return numbers > 0 and numbers + sum(cell.lower() in _MISSING for cell in row.cells) >= least
+
+
+def _matches(header: Sequence[str], state: str, states: Sequence[str]) -> list[int]:
+    """Letter case counts only where it tells two states apart."""
+    if sum(other.casefold() == state.casefold() for other in states) > 1:
+        return [place for place, name in enumerate(header) if name == state]
+    return [place for place, name in enumerate(header) if typed_plainly(name).strip().casefold() == state.casefold()]
+
+
+def _by_position(where: str, columns: list[Sequence], states: Sequence[str], xpp_columns: int | None) -> list[str]:
+    extra = len(columns) - len(states) - 1
+    if extra == -1:
+        return list(states)
+    advice = f"add a header that names {', '.join(states[:10])}"
+    if extra and len(columns) != xpp_columns:
+        raise FileFormatError(f"{where}: {len(columns)} columns don't fit {len(states)} states; {advice}")
+    steps = np.diff([_number(cell) if _NUMBER.fullmatch(cell) else math.nan for cell in columns[0]])
+    # Several runs in one file each start again.
+    if min(np.sum(~(steps >= 0)), np.sum(~(steps <= 0))) > len(steps) / 10:
+        raise FileFormatError(f"{where}: the first column isn't in order, so it may not be the time; {advice}")
+    time = "t" if "t" not in map(str.casefold, states) else "(time)"
+    return [time, *states, *(f"aux {number + 1}" for number in range(extra))]
+
+
+def _decimal_mark(path: str | os.PathLike, cells: list[tuple[int, str, str]], delimiter: str, given: str | None) -> str:
+    marked = {mark: [(line, cell) for line, _, cell in cells if mark in cell] for mark in ".,"}
+    mark = given or ("," if len(marked[","]) > len(marked["."]) else ".")
+    for line, cell in marked["," if mark == "." else "."][:1]:
+        raise FileFormatError(f"{path}, line {line}: {cell!r} doesn't have the table's decimal mark, {mark!r}")
+    doubtful = given is None and (mark == "," or delimiter == ";")
+    if doubtful and marked[mark] and all(_THOUSANDS.fullmatch(cell) for _, cell in marked[mark]):
+        line, cell = marked[mark][0]
+        raise FileFormatError(
+            f"{path}, line {line}: {cell!r} may be in thousands; if it is a decimal, give --decimal {mark}"
+        )
+    return mark
+
+
+def _number(cell: str) -> float:
+    cell = typed_plainly(cell).lower()
+    return math.nan if cell in _MISSING else float(cell.replace(",", ".").replace("d", "e"))
