@@ -68,6 +68,10 @@ class PhaseObserver(Observer):
     def begin(self, state: State, inputs: Inputs) -> Memory:
         best = {"theta": jnp.full((), jnp.nan), "time": jnp.full((), jnp.nan)}
         if state.tangents is not None:
+            if self.cycle._jumps:
+                raise ValueError(
+                    "the field jumps along this cycle, so phases have no gradient by autodiff; `iprc` has it"
+                )
             best["jacobian"] = unknown_gradient(state)
         return Memory(self.begin_reading(state, inputs), _Stillness(inputs.y0, jnp.zeros(()), jnp.zeros(())), best)
 

@@ -10,13 +10,16 @@ import traceback
 from pathlib import Path
 from typing import Any
 
+from ..cycles.stiffness import gains_by_implicit
 from ..models.catalogue import CATALOGUE
 from ..systems.arguments import brief, require_known
 from ..systems.flow import Flow, checked_threshold
+from ..systems.integrator import Integrator
 from ..systems.spelling import respelled
 from ..systems.system import System, checked_start
 from ..xpp.programs import OdeField, Program
 from ..xpp.reading import read_ode
+from .output import report
 
 HELP = "a name from `jaxphase models`, an XPPAUT .ode file, or FILE.py:NAME"
 _NAMING = ("set", "freeze", "start", "region", "vary", "observable", "state", "direction", "slow", "threshold")
@@ -61,6 +64,10 @@ def chosen_model(options: argparse.Namespace) -> System:
         raise ValueError(f"--start needs every state, since the model has no start: {', '.join(system.states)}")
     if getattr(options, "threshold", None) and isinstance(system, Flow):
         system = _with(system, spike_threshold=checked_threshold("--threshold", options.threshold, system.states))
+    if options.program and isinstance(system, Flow) and system.integrator.solver and not gains_by_implicit(system):
+        # Many files name a stiff method out of habit.
+        report("solver", "explicit, which takes fewer steps here than the file's stiff method")
+        system = _with(system, integrator=Integrator())
     options.still = {name: start[name] for name in _still_states(system) if name not in dict(options.freeze)}
     frozen = options.still | dict(options.freeze)
     return system.freeze(**frozen) if frozen else system

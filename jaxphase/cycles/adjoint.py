@@ -19,7 +19,7 @@ def phase_gradient(orbit: Orbit) -> Piecewise:
     It is solved as a boundary value problem. Integrating backwards until it repeats would take hundreds of
     periods for a multiplier near 1.
     """
-    rates, jacobians = orbit.linearise(orbit.sample(1 - NODES)[::-1])
+    rates, jacobians = (values[::-1] for values in orbit.along(1 - NODES))
     maps = solve_stages(orbit.lengths[::-1], jacobians.swapaxes(-1, -2))
     # The loop's equations are singular. Bordering them with the field, their left null vector, repairs that.
     column = rates[:, -1] * np.diff(orbit.breaks)[::-1, None] / np.abs(rates).max()
@@ -56,7 +56,7 @@ def resolve(orbit: Orbit) -> tuple[Orbit, Piecewise]:
     between = np.array([0.25, 0.75])
     speed = np.sum(sample(gradient, between) * orbit.linearise(orbit.sample(between))[0], axis=-1)
     # z . f is constant in theory, and nothing above imposes that.
-    drift = np.abs(speed * orbit.period / TURN - 1).max()
+    drift = np.abs(speed * orbit.period / TURN - 1)[np.diff(orbit.breaks) > (1e-10 if orbit.jumps else 0)].max()
     if not drift < 1e-4:
         raise PolishError(f"its phase response can't be resolved (iPRC . field misses omega by {drift:.0e})")
     return orbit, gradient
@@ -84,7 +84,7 @@ def phase_curvature(orbit: Orbit, gradient: Piecewise) -> np.ndarray:
     start_rates, start_z = np.roll(rates[:, -1], 1, axis=0), np.roll(z[:, -1], 1, axis=0)
     identity = np.eye(len(orbit.scale))
     into_isochron = identity - start_rates[:, :, None] * start_z[:, None, :] * orbit.period / TURN
-    maps = solve_stages(orbit.lengths, jacobians) @ into_isochron[:, None]
+    maps = solve_stages(orbit.lengths, orbit.along(NODES)[1]) @ into_isochron[:, None]
     # Differences of Jacobians are enough for a bound, and spare compiling second derivatives.
     moved = (orbit.linearise(stages + _NUDGE * direction)[1] for direction in identity)
     bends = np.nan_to_num(np.stack([np.einsum("jka,jkab->jkb", z, J - jacobians) for J in moved], axis=-1)) / _NUDGE

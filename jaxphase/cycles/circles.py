@@ -59,6 +59,7 @@ def find_circle(
         integrator=settings,
         _states=circle.curve.scaled(circle.scale).padded(room),
         _gradient=circle.gradient.scaled(1 / circle.scale).padded(room),
+        _jumps=False,
         _origin=float(np.angle(coefficient)),
         _mean=0.0,
         _harmonic=abs(coefficient),

@@ -46,6 +46,7 @@ class LimitCycle(eqx.Module):
     _mean: AnyArray
     _harmonic: AnyArray
     _near: Neighbourhood
+    _jumps: bool = eqx.field(static=True)  # whether the field jumps somewhere along it
 
     @property
     def omega(self) -> AnyArray:

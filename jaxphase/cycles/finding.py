@@ -38,7 +38,7 @@ def limit_cycle(
     For a `Map` it finds the invariant circle, with its `rotation_number`, by weighted Birkhoff averages.
 
     Args:
-        system: An autonomous model with a continuous field, or a map.
+        system: An autonomous flow, or a map.
         observable: The state that sets the zero of phase. By default the model's, or else the state with the
             strongest first harmonic. For a map it may also be a real or complex function of one state vector.
         start: A state in the cycle's basin. By default the model's.
@@ -92,6 +92,7 @@ def _find_cycle(system: System, observable: str | None, start: np.ndarray, setti
         integrator=settings,
         _states=orbit.curve.scaled(orbit.scale).padded(room),
         _gradient=gradient.scaled(1 / orbit.scale).padded(room),
+        _jumps=bool(orbit.jumps),
         _origin=float(np.angle(coefficient)),
         _mean=float(harmonics.means[index]),
         _harmonic=abs(coefficient),

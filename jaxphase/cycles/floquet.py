@@ -35,7 +35,9 @@ def leading_log_multiplier(orbit: Orbit) -> float:
 
 def floquet_spectrum(orbit: Orbit) -> Spectrum:
     jacobians = orbit.linearise(orbit.sample(NODES))[1]
-    log_determinant = np.einsum("j,k,jkaa->", orbit.lengths, WEIGHTS, jacobians)
+    log_determinant = np.einsum("j,k,jkaa->", orbit.lengths, WEIGHTS, jacobians) + sum(
+        np.trace(jump.logarithm) for jump in orbit.jumps
+    )
     if jacobians.shape[-1] == 2:
         return Spectrum(np.array([log_determinant]), np.ones(1, complex))
     orbit, unresolved = _shorten_factors(orbit, jacobians)
@@ -61,7 +63,7 @@ def _shorten_factors(orbit: Orbit, jacobians: np.ndarray) -> tuple[Orbit, int]:
 
 def _transverse_factors(orbit: Orbit) -> np.ndarray:
     """Each interval's map between the planes normal to the orbit, which removes the trivial multiplier."""
-    rates, jacobians = orbit.linearise(orbit.sample(NODES))
+    rates, jacobians = orbit.along(NODES)
     at_ends = np.linalg.qr(rates[:, -1, :, None], mode="complete").Q[..., 1:]
     maps = solve_stages(orbit.lengths, jacobians)[:, -1]
     return at_ends.swapaxes(-1, -2) @ maps @ np.roll(at_ends, 1, axis=0)

@@ -1,10 +1,11 @@
 """Nearly closed loops in a recorded trajectory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.interpolate
+import scipy.ndimage
 import scipy.optimize
 
 from ..continuation.collocation import NODES_WITH_START
@@ -14,7 +15,6 @@ from .dynamics import Dynamics
 from .orbit import Orbit
 
 _NEARLY_CLOSED = 1e-4
-_STEPS_PER_INTERVAL = 3
 _MOST_EXAMINED, _MOST_OFFERED = 64, 3
 
 
@@ -24,7 +24,7 @@ class Loop(NamedTuple):
     turns: int  # at most this many
 
 
-def closed_loops(dynamics: Dynamics, path: Path, magnitude: np.ndarray) -> Iterator[Loop]:
+def closed_loops(dynamics: Dynamics, path: Path, magnitude: np.ndarray, steps_per_interval: int) -> Iterator[Loop]:
     """Loops that end late in `path`, shortest first.
 
     Each state's gap is measured against its range on that very loop. One spike of a burst then doesn't pass
@@ -37,7 +37,7 @@ def closed_loops(dynamics: Dynamics, path: Path, magnitude: np.ndarray) -> Itera
     tail = np.arange(len(t) - 4 - len(t) // 8, len(t) - 4)[-4096:]
     velocity = dynamics.rates(y[tail])
     overall = np.maximum(np.ptp(y, axis=0), floor)
-    fastest = np.argmax(np.linalg.norm(velocity / overall, axis=1))
+    fastest = np.argmax(np.linalg.norm(velocity / overall, axis=1) * ~_crowded(t, 1e-2)[tail])
     end, normal = tail[fastest], velocity[fastest] / overall**2
 
     height = (y[:end] - y[end]) @ normal
@@ -52,7 +52,7 @@ def closed_loops(dynamics: Dynamics, path: Path, magnitude: np.ndarray) -> Itera
     offered = 0
     for turn in np.flatnonzero(usable)[:_MOST_EXAMINED]:
         index, scale = crossings[turn], scales[turn]
-        local = _spline(path, index, index + 1)
+        local = _spline(dynamics, path, index, index + 1)
         times = np.linspace(t[index], t[index + 1], 2)
         if np.prod((local(times) - y[end]) @ normal) > 0:
             continue
@@ -60,15 +60,24 @@ def closed_loops(dynamics: Dynamics, path: Path, magnitude: np.ndarray) -> Itera
         gap = np.abs((local(start) - y[end]) / scale).max()
         if gap < _NEARLY_CLOSED:
             period = t[end] - start
-            stride_steps = int(np.clip((end - index) // 16, 1, _STEPS_PER_INTERVAL))
+            stride_steps = int(np.clip((end - index) // 16, 1, steps_per_interval))
             breaks = np.concatenate([[0], (t[end : index + 1 : -stride_steps][::-1] - start) / period])
-            values = _spline(path, index, end)(start + period * places(breaks, NODES_WITH_START)) / scale
+            values = _spline(dynamics, path, index, end)(start + period * places(breaks, NODES_WITH_START)) / scale
             yield Loop(Orbit(dynamics, interpolating(breaks, NODES_WITH_START, values), period, scale), gap, turn + 1)
             offered += 1
             if offered == _MOST_OFFERED:
                 return
 
 
-def _spline(path: Path, first: int, last: int) -> scipy.interpolate.BSpline:
+def _crowded(t: np.ndarray, ratio: float) -> np.ndarray:
+    """The steps that are far shorter than others close by, as they are at a jump in the field."""
+    return np.diff(t) < ratio * scipy.ndimage.maximum_filter1d(np.diff(t), 41)
+
+
+def _spline(dynamics: Dynamics, path: Path, first: int, last: int) -> Callable:
     steps = slice(max(first - 8, 0), last + 9)
-    return scipy.interpolate.make_interp_spline(path.t[steps], path.y[steps], k=5)
+    t, y = path.t[steps], path.y[steps]
+    if _crowded(t, 1e-3).any():
+        # A smooth spline would swing wildly past the kink.
+        return scipy.interpolate.CubicHermiteSpline(t, y, dynamics.rates(y))
+    return scipy.interpolate.make_interp_spline(t, y, k=5)

@@ -10,6 +10,7 @@ from ..ensemble.stepper import Stepper
 from ..errors import ChaosError, ForcedSystemError, NoCycleError, RestStateError
 from ..systems.system import evaluate
 from .dynamics import Dynamics
+from .stiffness import is_stiff
 
 _TRY_OTHERS = "Try other parameters, or another `start` if a cycle may coexist with it."
 
@@ -78,13 +79,6 @@ def refuse_if_chaotic(dynamics: Dynamics, stepper: Stepper, path: Path) -> None:
             f"the trajectory is chaotic: it hasn't repeated by t = {path.t[-1]:.6g}, and neighbouring ones "
             "separate exponentially. If that may be a long transient, give the integrator a large max_steps."
         )
-
-
-def is_stiff(dynamics: Dynamics, path: Path) -> bool:
-    """Whether most steps are as long as an explicit solver's stability allows."""
-    sample = np.linspace(0, len(path.t) - 2, 200).astype(int)
-    jacobians = np.nan_to_num(dynamics.linearise(path.y[sample])[1])
-    return bool(2 < np.median(np.abs(np.linalg.eigvals(jacobians)).max(axis=-1) * np.diff(path.t)[sample]) < 10)
 
 
 def refuse_as_aperiodic(dynamics: Dynamics, path: Path, steps: int, obstacle: str | None) -> None:

@@ -2,9 +2,10 @@
 
 import dataclasses
 
+import diffrax
 import numpy as np
 
-from ..ensemble.recording import BLOCK, Path
+from ..ensemble.recording import BLOCK
 from ..ensemble.rosenbrock import Rosenbrock
 from ..ensemble.solvers import RUNGE_KUTTA
 from ..ensemble.stepper import Stepper, Yardstick, make_stepper
@@ -16,13 +17,13 @@ from .dynamics import Dynamics
 from .floquet import leading_log_multiplier
 from .orbit import Orbit, PolishError, least_period, polish
 from .recurrence import Loop, closed_loops
+from .stiffness import LONG_RUN, implicit_is_faster
 
 # A multiplier this close to the unit circle can't be told from a centre's.
 _NEUTRAL = 1e-6
 _LONGEST_CHAOTIC_TRANSIENT = 2**18  # steps
 _END_OF_TIME = 1e100
-# After this many steps an implicit solver is tried, and kept if it needs a tenth as many.
-_LONG_SEARCH, _GAIN = 2**16, 20
+_GAIN_TO_SWITCH = 3.0
 # Times at which to look for forcing, besides those of the steps: round numbers, and a wide sweep between.
 _PROBE_TIMES = np.concatenate([np.arange(0.5, 5000, 0.5), np.geomspace(1e-6, 1e7, 10_000)])
 
@@ -61,10 +62,14 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
             refusals.refuse_if_forced(dynamics, path.t, path.y)
         refusals.refuse_if_unbounded(dynamics, path, start)
         refusals.refuse_if_resting(dynamics, path, magnitude, final=False)
-        if settings.solver is None and steps >= _LONG_SEARCH and _implicit_is_faster(dynamics, stepper, path):
+        if (
+            settings.solver is None
+            and steps >= LONG_RUN
+            and implicit_is_faster(dynamics, stepper, path, _GAIN_TO_SWITCH)
+        ):
             settings = overlay(settings, Integrator(solver=Rosenbrock()))
             continue
-        for loop in closed_loops(dynamics, path, magnitude):
+        for loop in closed_loops(dynamics, path, magnitude, _steps_per_interval(stepper)):
             try:
                 return _attracting_orbit(loop, magnitude), magnitude, settings
             except PolishError as error:
@@ -77,15 +82,9 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
             refusals.refuse_as_aperiodic(dynamics, path, steps, obstacle)
 
 
-def _implicit_is_faster(dynamics: Dynamics, stepper: Stepper, path: Path) -> bool:
-    if not refusals.is_stiff(dynamics, path):
-        return False
-    implicit = dataclasses.replace(stepper, solver=Rosenbrock())
-    middle = len(path.t) // 2
-    trial = dynamics.follow(
-        implicit, path.y[middle], attempts=path.attempts // _GAIN, until=path.t[-1], t0=path.t[middle]
-    )
-    return bool(trial.t[-1] == path.t[-1] and _GAIN * trial.attempts < path.attempts)
+def _steps_per_interval(stepper: Stepper) -> int:
+    """Collocation has a far higher order than an implicit solver, whose steps are short for its accuracy."""
+    return 16 if isinstance(stepper.solver, diffrax.AbstractImplicitSolver) else 3
 
 
 def flat_states(ranges: np.ndarray, magnitude: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ from .noise import Sources, as_sources
 from .observer import Inputs
 from .solvers import default_solver
 from .stepper import DEFAULT_MAX_STEPS, Stepper, make_stepper
+from .taylor import Taylor
 
 
 def swept_params(system: System, params: Mapping[str, Any] | None = None) -> dict[str, AnyArray]:
@@ -121,9 +122,11 @@ def plain_settings(system: System, integrator: Integrator | None, landings: int,
     if isinstance(system, Map):
         return own_settings(system, integrator)
     rtol, atol = (1e-9, 1e-12) if float_dtype() == np.float64 else (1e-5, 1e-7)
-    # Noise keeps the steps short and costs more accuracy than they do, so a high order would be wasted.
     given = own_settings(system, integrator)
-    solver, rtol = (diffrax.Tsit5(), max(rtol, 1e-7)) if noisy else (given.solver or default_solver(system), rtol)
+    solver = given.solver or default_solver(system)
+    if noisy:
+        # Noise keeps the steps short and costs more accuracy than they do, so a high order would be wasted.
+        solver, rtol = Taylor(8) if isinstance(solver, Taylor) else diffrax.Tsit5(), max(rtol, 1e-7)
     return overlay(Integrator(solver=solver, rtol=rtol, atol=atol, max_steps=DEFAULT_MAX_STEPS + landings), given)
 
 

@@ -96,7 +96,8 @@ def draw_block(sources: Sources, grid: Grid) -> tuple[Gust, ...]:
     key = jax.random.fold_in(jax.random.wrap_key_data(sources.key, impl="threefry2x32"), sources.point[0])
     key = jax.random.fold_in(key, jnp.floor(grid.cell / BLOCK).astype(jnp.uint32))
     draws = jax.random.normal(key, (len(sources.indices), BLOCK), grid.length.dtype)
-    levels = draws * (sources.strengths * lax.rsqrt(grid.length))[:, None]
+    # Stored, or XLA would draw them all again for each cell that a fused step takes out.
+    levels = lax.optimization_barrier(draws) * (sources.strengths * lax.rsqrt(grid.length))[:, None]
     return tuple(map(Gust, sources.indices, levels))
 
 

@@ -32,7 +32,9 @@ def pieces(parts: Iterable[Columns]) -> Columns:
     blocks = [[("curve", number), *part] for number, part in enumerate(parts, 1)]
     arrays = [np.broadcast_arrays(*(np.atleast_1d(values) for _, values in block)) for block in blocks]
     names = [name for name, _ in blocks[0]] if blocks else ["curve"]
-    return [(name, np.concatenate([block[place] for block in arrays] or [[]])) for place, name in enumerate(names)]
+    return [
+        (name, np.concatenate([block[place] for block in arrays] or [np.zeros(0)])) for place, name in enumerate(names)
+    ]
 
 
 def isochron_columns(field: PhaseField, thetas: np.ndarray) -> Columns:

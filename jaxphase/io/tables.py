@@ -6,7 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -17,6 +17,8 @@ _MOST_BYTES, _MOST_TITLE_ROWS = 2**28, 50
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _NUMBER = re.compile(r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
+# Not a spreadsheet's error, such as #DIV/0!.
+_COMMENT = re.compile(r"^[#%]+(?!N/A|[A-Z/0]+[!?]|#) *")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -66,9 +68,11 @@ def read_points(
         width -= 1
     for row in rows:
         if any(row.cells[width:]) or len(row.cells) < width:
-            hint = "; decimal commas need semicolons or tabs between the cells" * (delimiter == ",")
+            hint = "; decimal commas need semicolons or tabs between the cells" * (
+                delimiter == "," and len(row.cells) > width
+            )
             refuse(row.line, f"it has {len(row.cells)} cells where the table has {width}{hint}")
-    columns: list[Sequence] = [[row.cells[place] for row in rows] for place in range(width)]
+    columns: list[Any] = [[row.cells[place] for row in rows] for place in range(width)]
     header = head.cells[:width] if head else _by_position(f"{path}, line {rows[0].line}", columns, states, xpp_columns)
     places = []
     for state in states:
@@ -106,7 +110,7 @@ def _layout(path: str | os.PathLike, lines: Sequence[str], states: Sequence[str]
     above: list[_Row] = []
     filled = (index for index, line in enumerate(lines) if line.strip(' \t;,|"'))
     for index, _ in zip(filled, range(_MOST_TITLE_ROWS), strict=False):
-        text = lines[index].strip(" ").lstrip("#%").strip(" ")
+        text = _COMMENT.sub("", lines[index].strip(" "))
         if text.count('"') % 2:
             continue
         splits = {mark: _Row(index + 1, row.cells) for mark in _DELIMITERS for row in _rows([text], mark)}

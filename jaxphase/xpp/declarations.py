@@ -126,9 +126,7 @@ def _definition(found: Declarations, line: Line) -> None:
         found.declare(found.equations, Definition(match[match.lastindex or 0], line, parse(line, right)))
     elif match := matches(r"(NAME)\(0\)"):
         if misread := re.match(r"\s+[-+]", right):
-            line.warn(
-                f"{match[1]} starts at 0, as in XPPAUT, which misreads a space before a sign; delete it to get{right[:30]}"
-            )
+            line.warn(f"{match[1]} starts at 0, as in XPPAUT, which misreads a space before a sign; delete that space")
         found.initial[match[1].lower()] = Value(match[1], line, "0" if misread else right.strip())
     elif match := matches(r"(NAME)\((NAME(?:,NAME)*)\)"):
         found.declare(

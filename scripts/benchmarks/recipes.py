@@ -78,7 +78,8 @@ def on_heyoka(tolerance: float, batch: int) -> Advance:
             integrator.set_time(0.0)
             integrator.state[:] = points.T
             integrator.propagate_until(duration)
-            return integrator.state.T.copy()
+            # One lane that fails stops them all.
+            return np.where(integrator.time[:, None] == duration, integrator.state.T, np.nan)
 
         return in_batches(run, batch)
 

@@ -1,4 +1,4 @@
-"""Fixed horizons, phases and Lyapunov exponents. Errors are against heyoka at tolerance 1e-16."""
+"""Fixed horizons, phases and Lyapunov exponents. Errors are against heyoka at its tightest tolerance."""
 
 import functools
 from collections.abc import Callable
@@ -24,7 +24,13 @@ HORIZONS = {"hindmarsh_rose": 2000.0, "morris_lecar": 1700.0, "lorenz": 10.0, "p
 # The periods after which a phase has converged to rounding.
 SETTLED = {"hindmarsh_rose": 6, "morris_lecar": 120, "lorenz": 600, "plant": 14}
 PHASE_ERROR, STATE_ERROR = 1e-6, 3e-7
-EXACT = recipes.on_heyoka(1e-16, 8)
+# The first tolerance to try, as a power of ten. Runs that are far too loose only cost time.
+LOOSEST = {"hindmarsh_rose": 8, "morris_lecar": 9, "lorenz": 8, "plant": 8}
+
+
+def exact(name: str) -> Advance:
+    """Any tighter, heyoka's steps close in on the 0/0 of Plant's gates."""
+    return recipes.on_heyoka(1e-12 if name == "plant" else 1e-16, 8)
 
 
 def peers(build: Callable[[Advance], Run], loosest: int) -> dict[str, Contender]:
@@ -59,7 +65,7 @@ def states(name: str) -> Workload:
         return advance(model.equations, horizon)
 
     own = ours(lambda points, settings: jp.solve(model.system, points, horizon, integrator=settings).ys, 6)
-    errors = largest_difference(build(EXACT)(points[:CHECKED]))
+    errors = largest_difference(build(exact(name))(points[:CHECKED]))
     title = f"{model.system.name} to t = {horizon:g}"
     return Workload(title, points, errors, STATE_ERROR, {"jaxphase": own, **peers(build, 7)})
 
@@ -68,7 +74,7 @@ def phases(name: str) -> Workload:
     """Peers get the shortest fixed horizon that reaches the error, and for Hindmarsh-Rose the papers' own."""
     model = MODELS[name]
     cycle, points = jp.limit_cycle(model.system), recipes.random_points(model.system, POINTS)
-    truth = recipes.with_average(name, SETTLED[name] * model.period, EXACT)(points[:CHECKED])
+    truth = recipes.with_average(name, SETTLED[name] * model.period, exact(name))(points[:CHECKED])
 
     def errors(theta: np.ndarray) -> np.ndarray:
         return recipes.phase_errors(theta[:CHECKED], truth[: len(theta)])
@@ -80,9 +86,9 @@ def phases(name: str) -> Workload:
     low, high = model.period, SETTLED[name] * model.period
     while high > 1.03 * low:
         middle = (low * high) ** 0.5
-        enough = np.median(errors(recipes.with_average(name, middle, EXACT)(points[:128]))) <= PHASE_ERROR / 2
+        enough = np.median(errors(recipes.with_average(name, middle, exact(name))(points[:128]))) <= PHASE_ERROR / 2
         low, high = (low, middle) if enough else (middle, high)
-    shortest = peers(functools.partial(recipes.with_average, name, high), 8)
+    shortest = peers(functools.partial(recipes.with_average, name, high), LOOSEST[name])
     contenders = {
         "jaxphase": Contender({"verify=False": functools.partial(own, verify=False)}, OUR_SAMPLE, (0,), range(2, 10)),
         "jaxphase, default settings": Contender({"verified if slow": own}, OUR_SAMPLE, exponents=range(6, 7)),
@@ -111,6 +117,6 @@ def exponents() -> Workload:
     def own(points: np.ndarray, settings: jp.Integrator) -> np.ndarray:
         return jp.ftle(system, points, horizon, largest_only=True, integrator=settings).exponents
 
-    errors = largest_difference(build(EXACT)(points[:CHECKED]))
+    errors = largest_difference(build(exact("lorenz"))(points[:CHECKED]))
     title = f"lorenz, largest exponent at t = {horizon:g}"
     return Workload(title, points, errors, 1e-6, {"jaxphase": ours(own, 5), **peers(build, 6)})

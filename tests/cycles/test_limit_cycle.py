@@ -190,3 +190,21 @@ def test_bad_arguments_are_named():
         jp.limit_cycle(CLOCK, integrator=jp.Integrator(solver=diffrax.Euler(), max_step=0.1))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda mu: jp.limit_cycle(CLOCK.replace(mu=mu)).period)(1.0)
+
+
+def test_a_jump_in_the_field_shears_the_phase_response():
+    """A pendulum with an escapement: each half swing is that of a damped spring."""
+
+    def field(t, y, p):
+        x, v = y[0], y[1] - 1
+        return jnp.array([v, jnp.sign(v) - x - 0.4 * v])
+
+    cycle = jp.limit_cycle(jp.Flow(field, ("x", "v"), start=(1.0, 1.5)))
+    assert cycle.period == pytest.approx(2 * np.pi / np.sqrt(0.96), rel=1e-10)
+    assert cycle.multipliers[1] == pytest.approx(np.exp(-0.2 * cycle.period), rel=1e-8)
+    theta, nudge = np.linspace(-3, 3, 7), 1e-4 * np.eye(2)
+    points = np.asarray(cycle(theta))[:, None]
+    ahead, behind = jp.phase(cycle, np.stack([points + nudge, points - nudge]), tol=1e-9).theta
+    np.testing.assert_allclose((ahead - behind) / 2e-4, jp.iprc(cycle, theta), atol=1e-5)
+    with pytest.raises(ValueError, match="jumps"):
+        jp.phase(cycle, points, gradient=True)

@@ -1,0 +1,77 @@
+import csv
+
+import numpy as np
+import pytest
+
+from jaxphase.errors import FileFormatError
+from jaxphase.io.sheets import write_csv
+from jaxphase.io.tables import read_points
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, saved_as="utf-8", **options):
+        (tmp_path / "points").write_bytes(text.encode(saved_as))
+        return read_points(tmp_path / "points", ("V", "n"), **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("V,n\n-1.5,0.25\n2,1e-3\n", "utf-8-sig"),
+        ("N\tcell\tv\r\n0.25\ta b\t-1.5\r\n\t\t\r\n0.001\t\t2", "utf-16"),
+        ("States V and n;;\r\rV;n;\r-1,5;0,25;\r2;1,0E-3;\r", "utf-8"),
+        ('sep=,\n"V","n","note"\n"-1,5","0,25","two\nlines"\n2,"0,001",\n', "utf-8"),
+        ("# V n\n\u22121.5   0.25\n# a comment\n  2 .001\n", "utf-8"),
+        ("0 -1.5 0.25 \n0.05 2 0.001 \n", "ascii"),
+        ("A run of V and n\n-1.5,0.25\n2,0.001\n", "ascii"),
+        ("-1,5;0,25\n2;0,001\n", "ascii"),
+    ],
+)
+def test_tables_as_people_save_them(read, text, encoding):
+    assert read(text, encoding).points.tolist() == [[-1.5, 0.25], [2, 0.001]]
+
+
+def test_a_legacy_code_page_is_named_or_warned_of(read):
+    assert read("V,n,who\n1,2,Жук", "cp1251", encoding="cp1251").columns[2] == ["Жук"]
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read("V,n,who\n1,2,é", "cp1252").columns[2] == ["é"]
+
+
+def test_gaps_aux_columns_and_a_given_decimal_mark(read):
+    np.testing.assert_array_equal(read("V,n\n1,\nNA,2").points, [[1, np.nan], [np.nan, 2]])
+    assert read("0 1 2 9\n1 3 4 9", xpp_columns=4).points.tolist() == [[1, 2], [3, 4]]
+    assert read("V;n\n1,234;2", decimal=",").points.tolist() == [[1.234, 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("V;n\n1,234;2", "line 2: '1,234' may be in thousands"),
+        ("V;n\n1,5;2.5", "decimal mark"),
+        ("V,n\n1,5,2,5", "line 2: it has 4 cells"),
+        ("V,m\n1,2", "lacks n"),
+        ("x,y\n1,2", "lacks V, n"),
+        ("V,v,n\n1,2,3", "2 columns are named V"),
+        ("V,n\n1,two", "line 2: 'two' in the column n"),
+        ("#DIV/0!,2\n1,2", "line 1"),
+        ("1 2 3\n5 2 3\n2 2 3", "may not be the time"),
+        ("1 2 3 4", "4 columns don't fit"),
+        ('V,n,note\n1,2,"open\n3,4,x\n', "never closed"),
+        ("V,n\n", "no rows"),
+        ("PK\3\4\0\0\0\0 binary", "binary"),
+    ],
+)
+def test_an_ambiguous_table_gets_its_cause(read, text, cause):
+    with pytest.raises(FileFormatError, match=cause):
+        read(text)
+
+
+def test_text_stays_text_in_a_spreadsheet(tmp_path):
+    write_csv(
+        tmp_path / "out.csv", [("=name", ["=1+1", "-2", "@x"]), ("x", np.array([0.1, -1, np.nan])), ("X", [1, 2, 3])]
+    )
+    rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
+    assert rows == [["'=name", "x", "X_2"], ["'=1+1", "0.1", "1"], ["-2", "-1.0", "2"], ["'@x", "nan", "3"]]
