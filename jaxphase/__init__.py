@@ -20,7 +20,12 @@ from .io.archive import load, save
 from .io.meshes import save_mesh
 from .io.progress import execution
 from .isochrons.field import phase_field
+from .isostables.amplitudes import amplitude
+from .isostables.field import amplitude_field
+from .isostables.mode import iarc
+from .response.coupling import interaction
 from .response.curve import response_curve
+from .response.design import design_stimulus
 from .response.shifts import phase_response
 from .response.surface import response_map
 from .sensitivity.coefficient import phase_sensitivity
@@ -51,10 +56,15 @@ __all__ = [
     "Taylor",
     "Waveform",
     "__version__",
+    "amplitude",
+    "amplitude_field",
+    "design_stimulus",
     "errors",
     "execution",
     "ftle",
     "ftle_field",
+    "iarc",
+    "interaction",
     "iprc",
     "kicks",
     "limit_cycle",

@@ -5,6 +5,7 @@ from typing import Any
 __all__ = [
     "ChaosError",
     "CheckpointError",
+    "ContractionError",
     "FileFormatError",
     "ForcedSystemError",
     "NeutralOrbitError",
@@ -33,6 +34,10 @@ class ChaosError(NoCycleError):
 
 class ForcedSystemError(NoCycleError):
     """The field depends on time, so there is no asymptotic phase."""
+
+
+class ContractionError(ValueError):
+    """A cycle has no amplitude coordinate that float64 can resolve."""
 
 
 class PointLimitError(ValueError):

@@ -56,6 +56,11 @@ def clock_cycle(mu=1.0, twist=0.0):
     return jp.limit_cycle(CLOCK.replace(mu=mu, twist=twist), observable="x")
 
 
+@functools.cache
+def landau_cycle():
+    return jp.limit_cycle(jp.models.stuart_landau(mu=0.5, omega=1.5, shear=0.5))
+
+
 def clock_phase(points, twist=0.0):
     x, y = np.moveaxis(np.asarray(points), -1, 0)[:2]
     return np.arctan2(y, x) - twist * np.log(np.hypot(x, y) + 1e-300)

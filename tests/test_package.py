@@ -15,7 +15,7 @@ LAYERS = [
     {"systems", "models"},
     {"ensemble", "tapes", "continuation", "mesh"},
     {"cycles", "asymptotic"},
-    {"spiking", "isochrons", "response", "sensitivity", "kicks", "transients", "slowfast"},
+    {"spiking", "isochrons", "isostables", "response", "sensitivity", "kicks", "transients", "slowfast"},
     {"cli", "plot", "io", "xpp"},
 ]
 LAYER = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..cycles.cycle import LimitCycle
+from ..cycles.cycle import InvariantCircle, LimitCycle
 from ..ensemble.batches import find_batch
 from ..ensemble.derivatives import run, varying_start
 from ..ensemble.forcing import Forcing
@@ -15,10 +15,12 @@ from ..ensemble.inputs import swept_params
 from ..ensemble.observer import Inputs
 from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
-from ..systems.arguments import AnyArray, require_type, state_array
+from ..systems.arguments import AnyArray, is_traced, require_type, state_array
+from ..systems.differentials import held_still
 from ..systems.integrator import Integrator
 from ..systems.map import wrapped
 from .settings import PhaseSettings, phase_ensemble, phase_settings
+from .variation import varying_phases
 
 
 class Phase(PointResult):
@@ -100,6 +102,10 @@ def compute_phases(
 
     `slack` multiplies the tolerances of the steps.
     """
+    if is_traced(cycle) and not is_traced(still := held_still(cycle)) and not isinstance(cycle, InvariantCircle):
+        still, (points_now, forcing_now) = jax.tree.map(np.asarray, still), held_still((points, forcing))
+        outputs = compute_phases(still, points_now, settings, gradient=gradient, forcing=forcing_now, slack=slack)
+        return varying_phases(cycle, still, points, forcing, settings, outputs)
     inputs = Inputs(wrapped(cycle.system, points), swept_params(cycle.system), forcing)
     batch = find_batch(inputs, cycle.system.params)
     ensemble = phase_ensemble(cycle, settings)

@@ -11,7 +11,7 @@ from ..cycles.finding import require_adaptive
 from ..cycles.neighbourhood import cycle_stepper
 from ..ensemble.inputs import on_the_clock, own_settings
 from ..ensemble.iteration import make_iteration
-from ..ensemble.stepper import Stepper, Yardstick
+from ..ensemble.stepper import DEFAULT_MAX_STEPS, Stepper, Yardstick
 from ..ensemble.trajectory import Ensemble
 from ..systems.angles import TURN
 from ..systems.arguments import AnyArray, array_module, brief, is_traced, positive_number, require_known, require_type
@@ -81,8 +81,11 @@ def phase_settings(
     return PhaseSettings(tol, method, horizon, max_periods, verify, settings)
 
 
-def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
-    """The loosest tolerance at which the drift, measured on the cycle, stays below `tol` over a typical run."""
+def phase_stepper(cycle: LimitCycle, settings: PhaseSettings, *, limited: bool = False) -> Stepper:
+    """The loosest tolerance at which the drift, measured on the cycle, stays below `tol` over a typical run.
+
+    Its steps are `limited` for an observer that doesn't count them itself.
+    """
     if isinstance(cycle, InvariantCircle):
         return make_iteration(settings.integrator)
     xp, near = array_module(cycle), cycle._near
@@ -93,7 +96,8 @@ def phase_stepper(cycle: LimitCycle, settings: PhaseSettings) -> Stepper:
         strength = 4 * cycle._harmonic / near.scale[cycle.system.states.index(cycle.observable)]
         rtol = rtol * xp.minimum(3 * strength, 1.0)
     rtol = xp.maximum(rtol, _TIGHTEST)
-    return cycle_stepper(settings.integrator, near.scale, near.floor, cycle.period, rtol, np.inf)
+    max_steps = DEFAULT_MAX_STEPS + 20 * near.steps * max_time(cycle, settings) / cycle.period if limited else np.inf
+    return cycle_stepper(settings.integrator, near.scale, near.floor, cycle.period, rtol, max_steps)
 
 
 def max_time(cycle: LimitCycle, settings: PhaseSettings) -> AnyArray:

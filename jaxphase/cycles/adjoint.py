@@ -9,7 +9,7 @@ from ..systems.angles import TURN
 from .orbit import Orbit, PolishError, polish, sample
 
 _ORBIT_ERROR, _GRADIENT_ERROR = 2e-11, 1e-9
-_NUDGE = 1e-7
+_NUDGE, _JITTER, _MOST_NOISE = 1e-7, 1e-13, 1e-6
 _MOST_ROUNDS, _MOST_INTERVALS = 30, 100_000
 
 
@@ -35,17 +35,15 @@ def phase_gradient(orbit: Orbit) -> Piecewise:
 
 def resolve(orbit: Orbit) -> tuple[Orbit, Piecewise]:
     """Refine the mesh until it resolves both the orbit and the phase's gradient, and return them."""
+    gradient = phase_gradient(orbit)
     for _ in range(_MOST_ROUNDS):
-        gradient = phase_gradient(orbit)
         rounding = 1e-14 * np.abs(orbit.curve.coefficients[:, 0])
         gradient_size = np.abs(sample(gradient, NODES_WITH_START)).max(axis=(1, 2))
-        excess = np.max(
-            [
-                (orbit.curve.truncation() / (_ORBIT_ERROR + rounding)).max(axis=1),
-                gradient.truncation().max(axis=1) / (gradient_size * _GRADIENT_ERROR),
-                _hidden_kinks(orbit) / _GRADIENT_ERROR,
-            ],
-            axis=0,
+        kinks, noise = _hidden_kinks(orbit)
+        gradient_error = np.maximum(gradient.truncation().max(axis=1) / gradient_size, kinks)
+        excess = np.maximum(
+            (orbit.curve.truncation() / (_ORBIT_ERROR + rounding)).max(axis=1),
+            gradient_error / np.clip(30 * noise, _GRADIENT_ERROR, _MOST_NOISE),
         )
         # At a kink the gradient's error falls only in proportion to the width, down to the clock's resolution.
         excess[np.diff(orbit.breaks) < 1e-12] = 0
@@ -53,6 +51,7 @@ def resolve(orbit: Orbit) -> tuple[Orbit, Piecewise]:
         if pieces.max() == 1 or pieces.sum() > _MOST_INTERVALS:
             break
         orbit = polish(orbit.remeshed(subdivided(orbit.breaks, pieces)))
+        gradient = phase_gradient(orbit)
     between = np.array([0.25, 0.75])
     speed = np.sum(sample(gradient, between) * orbit.linearise(orbit.sample(between))[0], axis=-1)
     # z . f is constant in theory, and nothing above imposes that.
@@ -62,13 +61,20 @@ def resolve(orbit: Orbit) -> tuple[Orbit, Piecewise]:
     return orbit, gradient
 
 
-def _hidden_kinks(orbit: Orbit) -> np.ndarray:
-    """A kink can hide between an interval's end and its outermost node, but not from the mirrored nodes too."""
-    one, mirrored = (
-        np.einsum("j,k,jkab->jab", orbit.lengths, WEIGHTS, orbit.linearise(orbit.sample(nodes))[1])
-        for nodes in (NODES, 1 - NODES)
-    )
-    return np.abs(one - mirrored).max(axis=(1, 2)) / (1 + np.abs(one).max(axis=(1, 2)))
+def _hidden_kinks(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    """A kink can hide between an interval's end and its outermost node, but not from the mirrored nodes too.
+
+    Also returns how much of that sign is rounding. Near a 0/0, as in a gate's rate, refining would only add to it.
+    """
+
+    def terms(nodes: np.ndarray, jitter: float) -> np.ndarray:
+        jacobians = orbit.linearise(orbit.sample(nodes) * (1 + jitter))[1]
+        return np.multiply.outer(orbit.lengths, WEIGHTS)[..., None, None] * jacobians
+
+    one, mirrored = terms(NODES, 0), terms(1 - NODES, 0)
+    noise = np.abs(terms(NODES, _JITTER) - one) + np.abs(terms(1 - NODES, _JITTER) - mirrored)
+    size = 1 + np.abs(one.sum(axis=1)).max(axis=(1, 2))
+    return np.abs((one - mirrored).sum(axis=1)).max(axis=(1, 2)) / size, noise.max(axis=(1, 2, 3)) / size
 
 
 def phase_curvature(orbit: Orbit, gradient: Piecewise) -> np.ndarray:

@@ -13,7 +13,9 @@ from ..systems.arguments import AnyArray, array_module, is_traced, real_array, r
 from ..systems.integrator import Integrator
 from ..systems.map import wrapped
 from ..systems.system import System
+from .dynamics import Dynamics
 from .neighbourhood import Neighbourhood
+from .orbit import Orbit
 
 _ROWS = 2**16
 
@@ -104,6 +106,16 @@ def at_phase(cycle: LimitCycle, table: Piecewise, theta: AnyArray) -> AnyArray:
         s = np.ravel((theta - cycle._origin) / TURN % 1)
     blocks = [table(s[low : low + _ROWS]) for low in range(0, max(len(s), 1), _ROWS)]
     return np.concatenate(blocks).reshape(*np.shape(theta), len(cycle.system.states))
+
+
+def orbit_of(cycle: LimitCycle) -> tuple[Orbit, Piecewise]:
+    """A flow's orbit and its phase's gradient again, in the scaled units in which they were found."""
+    intervals, scale = np.sum(cycle._states.breaks < 1), cycle._near.scale
+    states, gradient = (
+        Piecewise(table.breaks[: intervals + 1], table.coefficients[:intervals])
+        for table in (cycle._states, cycle._gradient)
+    )
+    return Orbit(Dynamics(cycle.system), states.scaled(1 / scale), float(cycle.period), scale), gradient.scaled(scale)
 
 
 def mesh_phases(cycle: LimitCycle, per_interval: int = 4) -> np.ndarray:

@@ -10,6 +10,7 @@ from ..ensemble.solvers import default_solver
 from ..ensemble.stepper import is_adaptive
 from ..errors import NoCycleError
 from ..systems.arguments import float_dtype, frozen, is_traced, require_known
+from ..systems.differentials import held_still
 from ..systems.integrator import Integrator, overlay
 from ..systems.map import Map
 from ..systems.spelling import any_case
@@ -23,6 +24,7 @@ from .harmonics import first_harmonics
 from .neighbourhood import Neighbourhood, measure_drift, relative_floor, spread_anchors, table_room
 from .orbit import PolishError
 from .search import find_orbit, flat_states
+from .variation import varying
 
 
 @any_case
@@ -33,7 +35,8 @@ def limit_cycle(
 
     The model is simulated until the trajectory closes. Newton's method then polishes the loop by collocation,
     on a mesh that is refined until orbit and phase response are resolved. This runs on the host, so call it
-    outside `jit`.
+    outside `jit`. Under a plain `grad` or `jacfwd`, the period, the states, the iPRC and phases have derivatives
+    with respect to the parameters.
 
     For a `Map` it finds the invariant circle, with its `rotation_number`, by weighted Birkhoff averages.
 
@@ -57,12 +60,17 @@ def limit_cycle(
     start = checked_start(system.start if start is None else start, system.states)
     settings = own_settings(system, integrator)
     require_adaptive(settings)
-    if is_traced((system, start)):
-        raise TypeError("limit_cycle needs concrete values: call it outside jit, vmap and grad, and pass the cycle in")
+    moving, (system, start) = system, held_still((system, start))
+    if is_traced((system, start)) or (isinstance(system, Map) and is_traced(moving)):
+        raise TypeError(
+            "limit_cycle needs concrete values: call it outside jit and vmap, and pass the cycle in. "
+            "Only a flow's cycle can be found under grad."
+        )
+    system = system.replace(**system.params)
     if float_dtype() != np.float64:
         raise RuntimeError("limit_cycle needs float64; unset JAX_ENABLE_X64")
     find: Callable = find_circle if isinstance(system, Map) else _find_cycle
-    return frozen(find(system, observable, start, settings))
+    return varying(frozen(find(system, observable, np.asarray(start), settings)), moving)
 
 
 def _find_cycle(system: System, observable: str | None, start: np.ndarray, settings: Integrator) -> LimitCycle:

@@ -29,7 +29,7 @@ class Spectrum(NamedTuple):
 
 def leading_log_multiplier(orbit: Orbit) -> float:
     """A quick ln |largest nontrivial multiplier|, accurate where that isn't far below 0."""
-    product, log_size = _scaled_product(_transverse_factors(orbit))
+    product, log_size = scaled_product(_transverse_factors(orbit))
     return float(log_size + np.log(np.abs(np.linalg.eigvals(product)).max() + 1e-300))
 
 
@@ -87,7 +87,7 @@ def _product_eigenvalues(factors: np.ndarray) -> Spectrum:
     # Multipliers of similar size, complex pairs among them, stay coupled. Their block's product is safe to form.
     logs, directions = [], []
     for low, high in itertools.pairwise([0, *cuts, size]):
-        product, log_size = _scaled_product(np.triu(triangles[:, low:high, low:high]))
+        product, log_size = scaled_product(np.triu(triangles[:, low:high, low:high]))
         values = np.linalg.eigvals(closing[low:high, low:high] @ product).astype(complex)
         logs.extend(log_size + np.log(np.abs(values)))
         directions.extend(values / np.abs(values))
@@ -95,7 +95,7 @@ def _product_eigenvalues(factors: np.ndarray) -> Spectrum:
     return Spectrum(np.array(logs)[order], np.array(directions)[order])
 
 
-def _scaled_product(factors: np.ndarray) -> tuple[np.ndarray, float]:
+def scaled_product(factors: np.ndarray) -> tuple[np.ndarray, float]:
     """The product, last factor on the left, as a matrix of size 1 and a logarithm."""
     log_size = 0.0
     while True:

@@ -56,7 +56,7 @@ def _first_derivatives(batch: Batch, primals: tuple, tangents: tuple) -> tuple[d
     ensemble, inputs = primals
     ensemble_change, change = tangents
     if any(_is_perturbed(leaf) for leaf in jax.tree.leaves(ensemble_change)):
-        raise NotImplementedError("results can't be differentiated with respect to a cycle or a numerical setting")
+        raise NotImplementedError("results can't be differentiated by a numerical setting, nor inside jit by a cycle")
     # Times are left to the observer: one direction for each would be far too many.
     times_change = change.times if change.times is not None and _is_perturbed(change.times) else None
     changes = jax.tree.leaves(change)

@@ -21,6 +21,7 @@ from .observer import Inputs, Lane, Observer, Review
 from .resuming import Checkpoint, resumable
 from .state import State, join
 from .status import OK, RUNNING, PointResult, tally
+from .stepper import Stepper
 from .trajectory import Ensemble
 
 _EPOCH = 128.0
@@ -126,8 +127,8 @@ def solve(
         stimulus: A `Pulse`, `Waveform` or `Kicks`, or a list of them.
         noise: A `Noise`, or a list of independent ones.
         key: A JAX key or an integer. A trajectory's noise follows from it and from its place in the batch.
-        integrator: Numerical settings. The defaults are Dopri8, `rtol=1e-9`, `atol=1e-12` and a million steps;
-            with noise, Tsit5 and `rtol=1e-7`.
+        integrator: Numerical settings. The defaults are `Taylor` where the field allows it and else Dopri8,
+            `rtol=1e-9` (with noise 1e-7), `atol=1e-12` and a million steps.
         checkpoint: A file that keeps the finished work, from which the same call resumes.
     """
     require_system(system)
@@ -141,6 +142,13 @@ def solve(
     ys = outputs["y"][..., 0, :] if ts is None else outputs["y"][..., : len(ts), :]
     ys, ts, status, steps = jax.device_put((ys, end.copy() if ts is None else ts, outputs["status"], outputs["steps"]))
     return Solution(ys, ts, status, steps, **record)
+
+
+def final_states(system: System, inputs: Inputs, stepper: Stepper) -> AnyArray:
+    """Those at the input's one time."""
+    sampler = _Sampler(_EPOCH, np.int32(1), 1, len(system.states))
+    ensemble = Ensemble(pinned_field(system), len(system.states), stepper, sampler)
+    return run(ensemble, inputs, find_batch(inputs, system.params))["y"][..., 0, :]
 
 
 def _output_times(ts: Any, end: AnyArray) -> AnyArray:

@@ -19,6 +19,8 @@ from ..cycles.neighbourhood import Neighbourhood
 from ..ensemble.solving import Solution
 from ..isochrons.field import PhaseField
 from ..isochrons.isochron import Isochron
+from ..isostables.amplitudes import Amplitude
+from ..isostables.field import AmplitudeField, Isostable
 from ..kicks.diagrams import OrbitDiagram
 from ..kicks.maps import Doublet
 from ..kicks.measured import MeasuredMap
@@ -28,7 +30,9 @@ from ..kicks.search import BestTrain
 from ..kicks.singular import SingularMap
 from ..mesh.refinement import Criteria, Samples
 from ..mesh.tree import Tree
+from ..response.coupling import Interaction
 from ..response.curve import ResponseCurve
+from ..response.design import StimulusDesign
 from ..response.search import BestKick
 from ..response.shifts import PhaseResponse
 from ..response.surface import ResponseMap
@@ -84,6 +88,11 @@ RESULTS: dict[str, type] = {
     "onset_curve": OnsetCurve,
     "dissection": Dissection,
     "bifurcation_curve": BifurcationCurve,
+    "amplitude": Amplitude,
+    "amplitude_field": AmplitudeField,
+    "isostable": Isostable,
+    "interaction": Interaction,
+    "stimulus_design": StimulusDesign,
 }
 CLASSES: dict[str, type] = RESULTS | {
     "flow": Flow,

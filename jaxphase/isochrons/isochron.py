@@ -1,12 +1,25 @@
 """One level set of a phase field."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 
 from ..mesh.level_sets import polylines
 
 
-class Isochron(eqx.Module):
+class Contour(eqx.Module):
+    """A level set in a field's region, with `points`, `coordinates` and `facets`."""
+
+    @property
+    def curves(self: Any) -> list[np.ndarray]:
+        """In a plane, the segments joined into polylines of states. A closed one repeats its first state."""
+        if self.facets.shape[1] != 2:
+            raise ValueError(f"curves exist in a plane, but this region has {self.facets.shape[1]} ranges; use points")
+        return [self.points[run] for run in polylines(self.facets)]
+
+
+class Isochron(Contour):
     """The states of one phase within a field's region: points on a line, curves in a plane, a surface in a box.
 
     Attributes:
@@ -21,13 +34,6 @@ class Isochron(eqx.Module):
     points: np.ndarray
     coordinates: np.ndarray
     facets: np.ndarray
-
-    @property
-    def curves(self) -> list[np.ndarray]:
-        """In a plane, the segments joined into polylines of states. A closed one repeats its first state."""
-        if self.facets.shape[1] != 2:
-            raise ValueError(f"curves exist in a plane, but this region has {self.facets.shape[1]} ranges; use points")
-        return [self.points[run] for run in polylines(self.facets)]
 
     def __repr__(self) -> str:
         return f"Isochron(theta {self.theta:.4g}: {len(self.points)} vertices)"

@@ -1,8 +1,9 @@
 """Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
-from .cycles import cycle, iprc
+from .cycles import cycle, iarc, iprc
+from .designs import interaction, stimulus_design
 from .dissections import curves, dissection
-from .fields import field, isochrons
+from .fields import field, isochrons, isostables
 from .kick_maps import cobweb, kick_map, orbit_diagram, population
 from .responses import response_curve, response_map
 from .sensitivities import ftle, reliability, sensitivity
@@ -16,8 +17,11 @@ __all__ = [
     "dissection",
     "field",
     "ftle",
+    "iarc",
+    "interaction",
     "iprc",
     "isochrons",
+    "isostables",
     "kick_map",
     "orbit_diagram",
     "population",
@@ -27,5 +31,6 @@ __all__ = [
     "sensitivity",
     "spike_count",
     "spikes",
+    "stimulus_design",
     "waterfall",
 ]

@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 
 from ..cycles.cycle import LimitCycle, at_phase, mesh_phases
 from ..isochrons.field import PhaseField
+from ..isostables.mode import slowest_mode
 from ..sensitivity.exponents import FtleField
 from ..systems.arguments import require_known, require_type
 from ..systems.map import wrap_lengths
 from ..systems.regions import projected
 from ..systems.spelling import any_case
+from ..systems.system import chosen_state
 from .canvas import axes_for, broken_at_edges, label_axes, phase_axis, with_defaults
 
 
@@ -66,11 +68,20 @@ def cycle(
 def iprc(cycle: LimitCycle, state: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the infinitesimal phase response to kicks in `state`, by default the first."""
     require_type("cycle", cycle, LimitCycle)
-    state = cycle.system.states[0] if state is None else state
-    require_known("state", [state], cycle.system.states, "state")
+    state = chosen_state(cycle.system, state)
     theta = mesh_phases(cycle, per_interval=8)
     response = at_phase(cycle, cycle._gradient, theta)[:, cycle.system.states.index(state)]
     return _against_phase(axes_for(ax), theta, response, f"iPRC in {state}", {"linewidth": 1.0}, style)
+
+
+@any_case
+def iarc(cycle: LimitCycle, state: str | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the infinitesimal amplitude response to kicks in `state`, by default the first; if complex, its size."""
+    gradient, state = slowest_mode(cycle).gradient, chosen_state(cycle.system, state)
+    theta = mesh_phases(cycle, per_interval=8)
+    response = at_phase(cycle, gradient, theta)[:, cycle.system.states.index(state)]
+    response, label = (np.abs(response), "|iARC|") if np.iscomplexobj(response) else (response, "iARC")
+    return _against_phase(axes_for(ax), theta, response, f"{label} in {state}", {"linewidth": 1.0}, style)
 
 
 def _against_phase(ax: Axes, theta: np.ndarray, values: np.ndarray, label: str, defaults: dict, style: dict) -> Axes:

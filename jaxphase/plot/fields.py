@@ -10,6 +10,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..isochrons.field import PhaseField, field_simplices
 from ..isochrons.isochron import Isochron
+from ..isostables.field import AmplitudeField
 from ..mesh.level_sets import LevelSet, coarsened, polylines
 from ..systems.arguments import require_known, require_type
 from .canvas import PHASE_TICKS, add_colourbar, axes_for, broken_at_wraps, frame, phase_colours, shade, with_defaults
@@ -71,23 +72,41 @@ def isochrons(
     # Twilight's white end would vanish on a white page.
     colours = phase_colours("hsv")
     each = colours.to_rgba(np.array([item.theta for item in found])) if color is None else to_rgba_array(color)
-    if len(each) not in (1, len(found)):
-        raise ValueError(f"color must be one colour or {len(found)}, got {len(each)}")
-    styles = [with_defaults({"color": one, "linewidth": 0.7}, style) for one in np.broadcast_to(each, (len(found), 4))]
-    axes = axes_for(ax, dimension)
-    if dimension == 3:
-        _surfaces(axes, field, found, styles)
-    for isochron, look in zip(found, styles, strict=True):
-        if dimension == 2:
-            # One line with gaps draws far faster than thousands of short ones.
-            runs = [part for run in polylines(isochron.facets) for part in (run, [-1])]
-            axes.plot(*np.vstack([isochron.coordinates, [np.nan] * 2])[np.concatenate([[-1], *runs])].T, **look)
-        elif dimension == 1:
+    axes = _contours(ax, field, found, each, style)
+    for isochron, colour in zip(found, np.broadcast_to(each, (len(found), 4)), strict=True):
+        if dimension == 1:
+            look = with_defaults({"color": colour}, style)
             axes.plot(isochron.coordinates[:, 0], np.full(len(isochron.points), isochron.theta), ".", **look)
             axes.set_ylabel("phase")
     if colorbar:
         add_colourbar(axes, colours, "phase", PHASE_TICKS)
     return frame(axes, field.section)
+
+
+def isostables(
+    field: AmplitudeField, psis: Any = 10, *, ax: Axes | None = None, color: Any = "black", **style: Any
+) -> Axes:
+    """Draw isostables as curves in a plane or surfaces in a box. The arguments are like those of `isochrons`."""
+    require_type("field", field, AmplitudeField)
+    if len(field.field.section.labels) == 1:
+        raise ValueError("isostables are drawn in a plane or a box; on a line, plot field.psi")
+    return frame(_contours(ax, field.field, field.isostables(psis), to_rgba_array(color), style), field.field.section)
+
+
+def _contours(ax: Axes | None, field: PhaseField, found: list, colours: np.ndarray, style: dict) -> Axes:
+    if len(colours) not in (1, len(found)):
+        raise ValueError(f"color must be one colour or {len(found)}, got {len(colours)}")
+    each = np.broadcast_to(colours, (len(found), 4))
+    styles = [with_defaults({"color": one, "linewidth": 0.7}, style) for one in each]
+    axes = axes_for(ax, dimension := len(field.section.labels))
+    if dimension == 3:
+        _surfaces(axes, field, found, styles)
+    for contour, look in zip(found, styles, strict=True):
+        if dimension == 2:
+            # One line with gaps draws far faster than thousands of short ones.
+            runs = [part for run in polylines(contour.facets) for part in (run, [-1])]
+            axes.plot(*np.vstack([contour.coordinates, [np.nan] * 2])[np.concatenate([[-1], *runs])].T, **look)
+    return axes
 
 
 def _quantity(field: PhaseField, show: str) -> tuple[np.ndarray, str, ScalarMappable, tuple | None]:

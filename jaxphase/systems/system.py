@@ -155,6 +155,12 @@ def require_system(system: Any) -> None:
         raise TypeError(f"system must be a Flow or a Map, got {brief(system)}")
 
 
+def chosen_state(system: System, state: str | None) -> str:
+    """By default the first."""
+    require_known("state", [] if state is None else [state], system.states, "state")
+    return state or system.states[0]
+
+
 def model_section(system: System, region: Region | Section | None) -> Section:
     if region is None and system.view is None:
         raise ValueError("region is needed, since the model has no view: give a range or a value for each state")

@@ -123,8 +123,9 @@ def test_a_field_with_kinks():
     assert cycle.exponents[1] == pytest.approx(-abs(np.diff(kinks[-3:], 2)[0]) * 2 / cycle.period, rel=1e-7)
 
 
-def test_a_stiff_model_with_an_implicit_solver():
-    cycle = jp.limit_cycle(jp.models.van_der_pol(mu=1000), integrator=jp.Integrator(solver=diffrax.Kvaerno5()))
+def test_a_stiff_model_gets_an_implicit_solver():
+    cycle = jp.limit_cycle(jp.models.van_der_pol(mu=1000))
+    assert isinstance(cycle.integrator.solver, jp.Rosenbrock)
     expected = scipy_solve(
         lambda t, s: [s[1], 1000 * (1 - s[0] ** 2) * s[1] - s[0]],
         *([2, 0], 4000),
@@ -133,6 +134,21 @@ def test_a_stiff_model_with_an_implicit_solver():
         events=lambda t, s: s[0],
     ).t_events[0]
     assert cycle.period == pytest.approx(expected[-1] - expected[-3], rel=1e-7)
+
+
+def test_the_rounding_near_a_removable_singularity_isnt_chased():
+    def rates(t, s):
+        """The clock, at a speed that is 1 in theory and passes 0/0 twice in a turn."""
+        u = 0.01 * s[0]
+        return (
+            clock_field(t, s, {"mu": 1.0, "twist": 0.0})
+            * (jnp.exp(u) - 1)
+            / (jnp.exp(u / 2) - 1)
+            / (jnp.exp(u / 2) + 1)
+        )
+
+    cycle = jp.limit_cycle(flow(rates, (0.5, 0)), "x")
+    np.testing.assert_allclose(jp.iprc(cycle, [0.0, np.pi / 2]), [[0, 1], [-1, 0]], atol=1e-5)
 
 
 OSCILLATOR = flow(

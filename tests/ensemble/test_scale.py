@@ -45,7 +45,7 @@ def test_a_gpu_gets_lanes_for_its_cores_and_chunks_for_its_memory():
     assert 8 * small.chunk_values <= 2**31 / 8 < 8 * large.chunk_values
 
 
-def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(capsys, monkeypatch):
+def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(tmp_path, monkeypatch):
     def field(t, y, p):  # as in a notebook, where no worker can import it
         return -p["k"] * y
 
@@ -67,6 +67,11 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(capsys, mon
         assert not victims
         np.testing.assert_array_equal(remote[0].ys, local[0].ys)
         np.testing.assert_array_equal(remote[1].theta, local[1].theta)
+
+        with distributed.get_task_stream(client) as stream:
+            line = f"ftle shear-map --horizon 1 --cells 3 --scheduler {cluster.scheduler_address}"
+            assert main([*line.split(), "--out", str(tmp_path)]) == 0
+        assert stream.data and jp.load(tmp_path / "shear-map-ftle.npz").ok.all()
 
 
 def counted(monkeypatch):
@@ -97,13 +102,13 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_whole(tmp_path, monkeyp
     path, points = tmp_path / "run.checkpoint", np.linspace([0.1, 0.2], [1, 1], 300)
     first = jp.solve(CLOCK, points, 1.0, checkpoint=path)
     before, other_field = path.read_bytes(), jp.Flow(lambda t, y, p: -y, ("x", "y"), CLOCK.params, CLOCK.start)
-    for cause, call in {
-        "t1": lambda: jp.solve(CLOCK, points, 2.0, checkpoint=path),
-        "y0": lambda: jp.solve(CLOCK, points + 1e-15, 1.0, checkpoint=path),
-        "system": lambda: jp.solve(CLOCK.replace(mu=1.1), points, 1.0, checkpoint=path),
-        "syste": lambda: jp.solve(other_field, points, 1.0, checkpoint=path),
-        "analysis": lambda: jp.ftle(CLOCK, points, 1.0, checkpoint=path),
-    }.items():
+    for cause, call in [
+        ("t1", lambda: jp.solve(CLOCK, points, 2.0, checkpoint=path)),
+        ("y0", lambda: jp.solve(CLOCK, points + 1e-15, 1.0, checkpoint=path)),
+        ("system", lambda: jp.solve(CLOCK.replace(mu=1.1), points, 1.0, checkpoint=path)),
+        ("system", lambda: jp.solve(other_field, points, 1.0, checkpoint=path)),
+        ("analysis", lambda: jp.ftle(CLOCK, points, 1.0, checkpoint=path)),
+    ]:
         with pytest.raises(jp.errors.CheckpointError, match=f"differs in its {cause}"):
             call()
     counts = counted(monkeypatch)

@@ -47,6 +47,7 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
     narrow = {"b": (0.5, 1.5), "h": (0.9999, 1.0)}
     train = jp.spikes(CLOCK, [1.0, 0.0], 20.0, noise=jp.Noise("x", 0.01), key=0)
     stimuli = [jp.Pulse("x", 1, 0, 1), jp.Kicks("y", 1, [0.5]), jp.Waveform("x", jnp.sin, duration=1)]
+    amplitudes = jp.amplitude_field(field)
     results = [
         *(cycle, field, field.isochrons(1)[0], jp.phase(cycle, [[1.0, 1.0], [np.nan, 0.0]]), train, train.bursts(1.0)),
         *(response, response.largest_shift(), jp.response_curve(cycle, [0.1, 0], cells=4)),
@@ -59,6 +60,8 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
         *(jp.transients.rest_state(POLYNOMIAL), jp.transients.spike_count(POLYNOMIAL, PULSE, 50.0, {"b": [1.0]})),
         *(jp.transients.onset(POLYNOMIAL, PULSE, 2, "b"), jp.transients.onset_curve(POLYNOMIAL, PULSE, 2, narrow)),
         *(jp.slowfast.dissect(POLYNOMIAL), *jp.slowfast.bifurcation_curves(POLYNOMIAL, narrow | {"b": (0.1, 0.3)})),
+        *(jp.amplitude(cycle, [1.0, 1.0]), amplitudes, amplitudes.isostables(1)[0]),
+        *(jp.interaction(cycle, lambda own, other: other), jp.design_stimulus(cycle, 0.0, 0.1)),
         jp.solve(CLOCK, [1, 0], 1, [0, 1], {"mu": [1, 2]}, stimuli, integrator=jp.Integrator(solver=diffrax.Bosh3())),
     ]
     assert {type(result) for result in results} == set(codec.RESULTS.values())

@@ -1,0 +1,36 @@
+"""Interaction functions and designed stimuli."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..response.coupling import Interaction
+from ..response.design import StimulusDesign
+from ..systems.arguments import require_type
+from .canvas import axes_for, label_axes, phase_axis, with_defaults
+
+
+def interaction(interaction: Interaction, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw H, and the speed of a pair's phase difference with its locked states: stable ones filled."""
+    require_type("interaction", interaction, Interaction)
+    axes, phi = axes_for(ax), np.linspace(-np.pi, np.pi, len(interaction.phi) + 1)
+    axes.axhline(0, color="lightgray", linewidth=0.8)
+    axes.plot(phi, interaction(phi), **with_defaults({"linewidth": 1.0, "label": r"$H(\varphi)$"}, style))
+    axes.plot(phi, interaction(-phi) - interaction(phi), "k", linewidth=1.0, label=r"$H(-\varphi) - H(\varphi)$")
+    for where, face in (interaction.stable, "black"), (~interaction.stable, "white"):
+        axes.plot(interaction.locked[where], np.zeros(where.sum()), "ko", markerfacecolor=face, markersize=5)
+    phase_axis(axes.xaxis, "phase difference")
+    axes.legend(fontsize="small")
+    return axes
+
+
+def stimulus_design(design: StimulusDesign, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the waveform beside the iPRC's answer, each with the shift that it achieves."""
+    require_type("design", design, StimulusDesign)
+    axes = axes_for(ax)
+    axes.plot(design.times, design.linear_values, "--", color="gray", label=f"from the iPRC: {design.linear_shift:.4f}")
+    axes.plot(design.times, design.values, **with_defaults({"label": f"refined: {design.shift:.4f}"}, style))
+    label_axes(axes, ("time", f"drive of {design.stimulus.state}"))
+    axes.legend(fontsize="small", title="shift")
+    return axes
