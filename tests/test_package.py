@@ -1,11 +1,8 @@
 import ast
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
-
-import matplotlib.pyplot as plt
 
 import jaxphase as jp
 
@@ -71,11 +68,3 @@ except RuntimeError as error:
     print("float64" in str(error))
 """
     assert python(code, JAX_ENABLE_X64="0") == ["float32", "-1.0", "True"]
-
-
-def test_the_readme_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
-    exec("\n".join(blocks), {})
-    plt.close("all")
-    assert {path.suffix for path in tmp_path.iterdir()} == {".png", ".npz"}

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..cycles.cycle import InvariantCircle, LimitCycle
+from ..cycles.cycle import LimitCycle
 from ..ensemble.batches import find_batch
 from ..ensemble.derivatives import run, varying_start
 from ..ensemble.forcing import Forcing
@@ -102,7 +102,8 @@ def compute_phases(
 
     `slack` multiplies the tolerances of the steps.
     """
-    if is_traced(cycle) and not is_traced(still := held_still(cycle)) and not isinstance(cycle, InvariantCircle):
+    # A cycle that moves with its parameters, and not one whose every table was handed to `grad`.
+    if is_traced(cycle.period) and not is_traced((cycle._near, still := held_still(cycle))):
         still, (points_now, forcing_now) = jax.tree.map(np.asarray, still), held_still((points, forcing))
         outputs = compute_phases(still, points_now, settings, gradient=gradient, forcing=forcing_now, slack=slack)
         return varying_phases(cycle, still, points, forcing, settings, outputs)

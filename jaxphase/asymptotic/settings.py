@@ -129,9 +129,8 @@ def phase_ensemble(cycle: LimitCycle, settings: PhaseSettings) -> Ensemble:
     if settings.method == "auto":
         anchors = cycle._states(near.anchors).T / near.scale[:, None]
         # A reading costs as much as tens of steps, so a point that is slow to settle is read less often.
-        epoch = xp.clip(near.steps / 16, 32.0, 96.0) + xp.minimum(near.steps / (4 * near.contraction), 512.0) * (
-            near.contraction < 1
-        )
+        epoch = xp.clip(near.steps / 16, 32.0, 96.0)
+        epoch += xp.where(near.contraction < 1, xp.minimum(near.steps / (4 * near.contraction), 512.0), 0.0)
         observer = NearbyObserver(**common, epoch=epoch, anchor_states=anchors)
     elif lengths is not None:
         observer = BirkhoffObserver(**common, epoch=128.0, horizon=horizon, **smooth_signal(cycle, lengths))

@@ -17,6 +17,8 @@ from ..systems.map import shortest
 
 # In units of the cycle's size: on this cycle and not on a twin; not moving; gone for good.
 ON_CYCLE, _STILL, _FAR = 1e-3, 1e-9, 1e8
+# In sizes for each period: more than the noise of a stiff model at rest.
+_CRAWL = 1e-2
 # The ratio between the tolerances of two runs that check each other.
 _RUNG = 30.0
 _TIGHTEST = 1e-15
@@ -129,9 +131,8 @@ class PhaseObserver(Observer):
         waited = lane.t - before.since >= 2 * period
         # A point that is leaving an unstable equilibrium is still too, but it speeds up.
         resting = ~moved & waited & (speed <= before.speed)
-        if self.lengths is not None:
-            # A periodic orbit can be in the same place at every review.
-            resting &= speed <= _STILL
+        # A periodic orbit can be in the same place at every review.
+        resting &= speed * period <= _CRAWL if self.lengths is None else speed <= _STILL
         reach = _FAR * scale + 1e3 * jnp.abs(inputs.y0)
         status = jnp.select(
             [

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..ensemble.recording import BLOCK
 from ..ensemble.rosenbrock import Rosenbrock
-from ..ensemble.solvers import RUNGE_KUTTA
+from ..ensemble.solvers import with_short_steps
 from ..ensemble.stepper import Stepper, Yardstick, make_stepper
-from ..ensemble.taylor import Taylor
 from ..errors import NeutralOrbitError, NoCycleError
 from ..systems.integrator import Integrator, overlay
 from . import refusals
@@ -45,11 +44,7 @@ def find_orbit(dynamics: Dynamics, start: np.ndarray, settings: Integrator) -> t
     while True:
         # A state that keeps its sign may matter however small it gets, as a population does.
         atol = magnitude * np.where((lowest > 0) | (highest < 0), 1e-100, 1e-14)
-        # The steps of a series are too long to interpolate a first guess between.
-        stepping = (
-            overlay(settings, Integrator(solver=RUNGE_KUTTA)) if isinstance(settings.solver, Taylor) else settings
-        )
-        stepper = make_stepper(stepping, len(start), rtol=1e-10, atol=atol, yardstick=no_yardstick)
+        stepper = make_stepper(with_short_steps(settings), len(start), rtol=1e-10, atol=atol, yardstick=no_yardstick)
         attempts = int(min(max(steps, 2 * BLOCK), stepper.max_steps - steps))
         path = dynamics.follow(stepper, y, attempts=attempts, until=_END_OF_TIME, t0=t, dt0=dt)
         steps += path.attempts

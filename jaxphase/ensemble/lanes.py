@@ -16,6 +16,7 @@ from jax import Array, lax
 from .epochs import Layout, advance, over_lanes
 from .observer import Inputs, Lane, Review, select
 from .status import RUNNING
+from .stepper import stretch
 from .trajectory import Ensemble
 
 
@@ -112,7 +113,8 @@ def _review(ensemble: Ensemble, shared: Inputs, own: Inputs, lanes: Lane) -> Rev
 
 
 def _refill(lane: Lane, fresh: Lane, new: Array, again: Array) -> Lane:
-    fresh = fresh._replace(slack=jnp.where(new, fresh.slack, lane.slack), memory=select(new, fresh.memory, lane.memory))
+    slack = jnp.where(new, fresh.slack, lane.slack)
+    fresh = fresh._replace(dt=fresh.dt * stretch(slack), slack=slack, memory=select(new, fresh.memory, lane.memory))
     return select(new | again, fresh, lane)
 
 

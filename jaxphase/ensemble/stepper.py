@@ -206,11 +206,19 @@ def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
     return isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
 
-def next_step(stepper: Stepper, attempt: Attempt, taken: Array, planned: Array, cut_short: Array) -> Array:
+def next_step(
+    stepper: Stepper, attempt: Attempt, taken: Array, planned: Array, cut_short: Array, slack: Array | None = None
+) -> Array:
     """The length to try next. A step cut short to land on some time doesn't shorten the following one."""
     proposal = taken * attempt.growth
     keep = attempt.accepted & (cut_short | (not is_adaptive(stepper.solver)))
-    return jnp.minimum(jnp.where(keep, jnp.maximum(proposal, planned), proposal), stepper.max_step)
+    longest = stepper.max_step if slack is None else stepper.max_step * stretch(slack)
+    return jnp.minimum(jnp.where(keep, jnp.maximum(proposal, planned), proposal), longest)
+
+
+def stretch(slack: Array) -> Array:
+    """For the steps that no tolerance limits. Two runs that took the same ones would agree, however wrong."""
+    return _rough_power(slack, jnp.asarray(0.1))
 
 
 def has_stalled(t: AnyArray, dt: AnyArray) -> AnyArray:

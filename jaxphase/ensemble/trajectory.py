@@ -87,7 +87,7 @@ class Ensemble(eqx.Module):
         t, state, solver_state = select(
             passed & stands, (t1, attempt.state, attempt.solver_state), (lane.t, lane.state, solver_state)
         )
-        dt = next_step(self.stepper, attempt, jnp.minimum(lane.dt, limit - lane.t), lane.dt, cut_short)
+        dt = next_step(self.stepper, attempt, jnp.minimum(lane.dt, limit - lane.t), lane.dt, cut_short, lane.slack)
         lane = lane._replace(
             t=t,
             dt=jnp.where(moving, dt, lane.dt),

@@ -77,7 +77,7 @@ class SingularMap(KickMap):
 def singular_map(
     system: Flow | Rhythm, amplitude: Any, *, noise: Noise | Sequence[Noise] | None = None, key: Any = 0
 ) -> SingularMap:
-    """The Bautin burster's kick map in the limit of small eps, in closed form (the paper's Eqs. 9 and 36).
+    """The Bautin burster's kick map in the limit of small eps, in closed form (Lajoie and Shea-Brown, Eqs. 9, 36).
 
     Without noise it is pure JAX, also in the model's parameters. With noise, the end of the silence
     is first measured on the host, and the buffer point follows from the Kullback-Leibler criterion.

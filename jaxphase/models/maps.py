@@ -17,7 +17,7 @@ def _mezic_banaszuk(t: Array, state: Array, p: dict) -> Array:
 
 
 def mezic_banaszuk_map(**params: Any) -> Map:
-    """The paper's Eq. 7, whose phase has self-similar patterns far from the circle.
+    """Mauroy and Mezić's Eq. 7, whose phase has self-similar patterns far from the circle.
 
     It also has a stable fixed point at (0, 0.5), whose basin has no phase.
     """
@@ -39,7 +39,7 @@ def _shear(t: Array, state: Array, p: dict) -> Array:
 
 
 def shear_map(**params: Any) -> Map:
-    """The map of the paper's Figure 1(b). Its phase is exactly `2 pi (y + (x - nu) / (1 - gamma)) + pi / 2`."""
+    """Mauroy and Mezić's Figure 1(b). Its phase is exactly `2 pi (y + (x - nu) / (1 - gamma)) + pi / 2`."""
     return Map(
         _shear,
         ("x", "y"),

@@ -1,5 +1,6 @@
 """`interaction`: the phase model of weak coupling."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -47,7 +48,7 @@ class Interaction(eqx.Module):
         return self.rates < 0
 
     def __call__(self, phi: Any) -> np.ndarray:
-        return _curve(self.H)(real_array("phi", phi))
+        return _curve(self.H.tobytes())(real_array("phi", phi))
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{phi:.4g}" for phi in self.locked[self.stable][:8]) or "nothing"
@@ -129,14 +130,17 @@ def _block_sums(coupling: Keyed, own: Array, gradients: Array, others: Array) ->
     return jnp.stack(lax.fori_loop(0, _BLOCK // 2, add_pair, (jnp.zeros(_BLOCK),) * 3), axis=-1)
 
 
-def _curve(values: np.ndarray) -> CubicSpline:
+@functools.lru_cache(8)
+def _curve(samples: bytes) -> CubicSpline:
+    """Cached, since a simulation of the phase model calls H at every step."""
+    values = np.frombuffer(samples)
     fine = np.fft.irfft(np.fft.rfft(values), _UPSAMPLING * len(values)) * _UPSAMPLING
     return CubicSpline(np.linspace(0, TURN, len(fine) + 1), np.append(fine, fine[0]), bc_type="periodic")
 
 
 def _locked(values: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
     """The difference moves at the speed H(-phi) - H(phi), which is odd, and so zero at 0 and at pi."""
-    speed = _curve(np.roll(values[::-1], 1) - values)
+    speed = _curve((np.roll(values[::-1], 1) - values).tobytes())
     phi = speed.x[(speed.x > 0) & (speed.x < np.pi)]
     phi = phi[np.abs(speed(phi)) > 2 * error]
     between = np.array([brentq(speed, *phi[place : place + 2]) for place in np.flatnonzero(np.diff(speed(phi) > 0))])

@@ -23,11 +23,11 @@ class ResponseCurve(PhaseResponse):
         """The type of resetting: how often the new phase winds round as the old one does once.
 
         1 is weak resetting and 0 is strong. None if the curve can't tell, because a kick failed or the shift
-        still jumps by over a quarter turn between neighbours at the finest level.
+        still jumps by over a radian between neighbours at the finest level.
         """
         shift = np.asarray(self.shift)
         changes = wrap(np.roll(shift, -1) - shift)
-        return 1 + round(changes.sum() / TURN) if np.all(np.abs(changes) < TURN / 4) else None
+        return 1 + round(changes.sum() / TURN) if np.all(np.abs(changes) < 1) else None
 
     def __repr__(self) -> str:
         kind = "type unresolved" if self.type is None else f"type {self.type}"

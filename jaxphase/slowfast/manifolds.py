@@ -11,6 +11,7 @@ from ..continuation.piecewise import subdivided
 from ..cycles.dynamics import Dynamics
 from ..ensemble.inputs import plain_settings, plain_stepper
 from ..ensemble.recording import BLOCK, record
+from ..ensemble.solvers import with_short_steps
 from ..systems.arguments import finite_array, positive_number, require_type
 from ..systems.flow import Flow
 from ..systems.functions import Keyed
@@ -65,7 +66,7 @@ def _side(
     system: Flow, dynamics: Dynamics, y: np.ndarray, length: float, scale: np.ndarray, integrator: Integrator | None
 ) -> np.ndarray:
     backwards = Keyed(_Backwards(dynamics.field), (_Backwards, dynamics.field.key))
-    stepper, parts = plain_stepper(system, plain_settings(system, integrator, 0)), [y[None]]
+    stepper, parts = plain_stepper(system, with_short_steps(plain_settings(system, integrator, 0))), [y[None]]
     for _ in range(_MOST_BLOCKS):
         path = record(backwards, dynamics.params, stepper, parts[-1][-1], attempts=BLOCK, until=1e100)
         chords = np.linalg.norm(np.diff(path.y, axis=0) / scale, axis=1)

@@ -13,6 +13,7 @@ from ..continuation.piecewise import places
 from ..continuation.segments import Conditions, Segment
 from ..ensemble.inputs import plain_settings, plain_stepper, swept_params
 from ..ensemble.recording import record
+from ..ensemble.solvers import with_short_steps
 from ..systems.flow import Flow
 from ..systems.functions import Keyed
 from ..systems.integrator import Integrator
@@ -80,7 +81,8 @@ def seeded(
     integrator: Integrator | None,
 ) -> Point:
     """From a simulation up to a peak, with the tangent towards a later one. `indices` are spiking and slow."""
-    field, stepper = pinned_field(system), plain_stepper(system, plain_settings(system, integrator, 0))
+    field = pinned_field(system)
+    stepper = plain_stepper(system, with_short_steps(plain_settings(system, integrator, 0)))
     driven, drive = (
         Keyed(_Driven(field), (_Driven, field.key)),
         pulse.amplitude * (np.array(system.states) == pulse.state),

@@ -47,7 +47,7 @@ def response_norm(
     *,
     integrator: Integrator | None = None,
 ) -> np.ndarray:
-    """The norm of the paper's Figure 4, which peaks where a spike is added; NaN where `response` fails.
+    """The norm of Osinga and Tsaneva-Atanasova's Figure 4, which peaks at each onset; NaN where `response` fails.
 
     The response during the pulse and that from its end to `t1` are each rescaled to a unit of time. The norm is
     the mean length of the two states taken as one vector, by Gauss's rule on 2040 points.

@@ -105,7 +105,6 @@ def test_the_point_limit_refuses_early_and_keeps_the_work():
         ({"region": {"x": 1, "y": 1}}, ValueError, "1, 2 or 3 ranges"),
         ({"region": {"x": (1, -1), "y": 1}}, ValueError, "low < high"),
         ({"region": PLANE | {"z": 0}}, ValueError, "'z'"),
-        ({"region": None}, ValueError, "no view"),
         ({"cells": 0}, ValueError, "cells"),
         ({"cells": (1, 2, 3)}, ValueError, "cells"),
         ({"levels": 1.5}, TypeError, "levels"),

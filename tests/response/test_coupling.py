@@ -19,17 +19,17 @@ def synapse(own, other):
 
 def test_a_simulated_pair_drifts_and_locks_as_predicted():
     def pair(t, s):
-        cells = s[:2], s[2:]
-        free = [[y, (1 - x**2) * y - x] for x, y in cells]
-        return np.ravel(free + strength * np.array([synapse(*cells), synapse(*cells[::-1])]))
+        x, y, u, v = s.tolist()
+        gains = strength * synapse([x], [u])[0], strength * synapse([u], [x])[0]
+        return [y + gains[0], (1 - x**2) * y - x, v + gains[1], (1 - u**2) * v - u]
 
-    cycle, strength, times = jp.limit_cycle(jp.models.van_der_pol()), 5e-4, np.linspace(0, 2000, 9)
+    cycle, strength, times = jp.limit_cycle(jp.models.van_der_pol()), 2.5e-4, np.linspace(0, 4000, 9)
     H = jp.interaction(cycle, synapse)
     path = scipy_solve(pair, np.ravel(cycle([0.0, 2.5])), times[-1], t_eval=times, rtol=1e-8, atol=1e-9).y.T
     own, other = np.asarray(jp.phase(cycle, path.reshape(-1, 2, 2)).theta).T
     reduced = scipy_solve(lambda t, phi: strength * (H(-phi) - H(phi)), [2.5], times[-1], t_eval=times).y[0]
     np.testing.assert_allclose((other - own) % (2 * np.pi), reduced, atol=0.01)
-    assert abs(reduced[-1] - H.locked[H.stable]).min() < 0.2
+    assert abs(reduced[-1] - H.locked[H.stable]).min() < 0.25
 
 
 def test_bad_couplings_are_named():

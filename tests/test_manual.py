@@ -1,0 +1,54 @@
+"""The manual's code runs, its links lead somewhere and its reference is current."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("docs/tutorials/*.ipynb"))
+# The pages take these for granted, as the README says.
+IMPORTS = "import jax, jax.numpy as jnp, numpy as np, jaxphase as jp"
+
+
+def cells(path, kind):
+    notebook = json.loads(path.read_text(encoding="utf-8"))
+    return ["".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == kind]
+
+
+def examples(path):
+    if path.suffix == ".ipynb":
+        first, *rest = cells(path, "code")
+        assert "QUICK = False" in first
+        return [first.replace("QUICK = False", "QUICK = True"), *rest]
+    blocks = re.findall(r"(?<!cluster -->\n)```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL)
+    return [IMPORTS, *blocks] if blocks and path.parent != ROOT else blocks
+
+
+@pytest.mark.parametrize("path", [path for path in PAGES + NOTEBOOKS if examples(path)], ids=lambda path: path.stem)
+def test_the_examples_run_and_none_of_their_results_fails_whole(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in examples(path):
+        exec(compile(code, path.name, "exec"), names)
+    failed = [name for name, value in names.items() if hasattr(value, "status") and not value.ok.any()]
+    assert not failed
+
+
+def test_links_lead_to_files_and_headings():
+    for path in PAGES + NOTEBOOKS:
+        text = "\n".join(cells(path, "markdown")) if path in NOTEBOOKS else path.read_text(encoding="utf-8")
+        for name, anchor in re.findall(r'(?:\]\(|src=")([\w./-]*)(?:#([\w-]+))?[)"]', text):
+            target = path.parent / name if name else path
+            assert target.exists(), (path.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", line.lower()).replace(" ", "-") for line in headings], path
+
+
+def test_the_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["text"](), "run scripts/reference.py"
