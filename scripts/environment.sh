@@ -26,7 +26,12 @@ prepare() {
         "$python" -m venv --clear "$venv"
     fi
     echo "Installing jaxphase into $venv ..." >&2
+    # Python compiles the few modules that it imports sooner than pip compiles them all.
+    local bytecode=--no-compile
+    [ -z "${PYTHONDONTWRITEBYTECODE:-}" ] || bytecode=--compile
     # ml_dtypes 0.7.0, which JAX brings, adds two seconds to every start.
-    "$venv/bin/python" -m pip install --quiet --editable "$root${extra:+[$extra]}" "ml_dtypes!=0.7.0" >&2
+    # A release of heyoka with no wheel for this machine would need its C++ libraries.
+    "$venv/bin/python" -m pip install --quiet --prefer-binary "$bytecode" \
+        --editable "$root${extra:+[$extra]}" "ml_dtypes!=0.7.0" >&2
     echo "$wanted" >"$stamp"
 }

@@ -1,20 +1,40 @@
 import contextlib
 import gc
 import io
+import os
+import re
 
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
-import jaxphase  # noqa: F401  turns on float64
+from jaxphase.ensemble.compilation import _QUICK_OPTIONS
 
+# What the tests themselves jit compiles as quickly as the package's own kernels. XLA aborts on a flag it doesn't know.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--{name}={value}".lower() for name, value in _QUICK_OPTIONS.items()))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 matplotlib.use("Agg")
 # Tracing allocates so much that the collector would take a tenth of the run.
 gc.freeze()
 gc.set_threshold(100_000)
+
+
+# Tests that need the same kernels run in one process. Any others go together by file.
+GROUPS = {
+    "bursts": r"tests/(kicks|transients|slowfast|cli|io/test_files)|manual.*\[(kicks|trans|slow|maps|[45]-)|test_maps"
+    r"|test_design.*(small_shift|out_of_reach)",
+    "phases": r"tests/(asymptotic|response|isochrons|isostables|sensitivity|plot|test_manual|cycles/test_deriv)",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        groups = (name for name, pattern in GROUPS.items() if re.search(pattern, item.nodeid))
+        item.add_marker(pytest.mark.xdist_group(next(groups, item.path.stem)))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxphase.ensemble.status import PointResult
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("docs/tutorials/*.ipynb"))
@@ -34,7 +36,7 @@ def test_the_examples_run_and_none_of_their_results_fails_whole(path, tmp_path, 
     names = {}
     for code in examples(path):
         exec(compile(code, path.name, "exec"), names)
-    failed = [name for name, value in names.items() if hasattr(value, "status") and not value.ok.any()]
+    failed = [name for name, value in names.items() if isinstance(value, PointResult) and not value.ok.any()]
     assert not failed
 
 

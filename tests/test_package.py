@@ -56,6 +56,15 @@ print(jax.numpy.ones(1).dtype, {"matplotlib", "meshio"} & set(sys.modules), gc.i
     assert python(code) == ["float64", "set()", "True"]
 
 
+def test_a_fused_step_is_right_inside_a_jit_with_xlas_own_options():
+    code = """
+import jaxphase as jp, jax, numpy as np
+decay, y0 = jp.Flow(lambda t, y, p: -y * y, ("y",)), np.linspace(0, 3, 100)[:, None]
+print(np.allclose(jax.jit(lambda y0: jp.solve(decay, y0, 2.0).ys)(y0), y0 / (1 + 2 * y0), rtol=1e-7))
+"""
+    assert python(code, XLA_FLAGS="") == ["True"]
+
+
 def test_float32_is_respected():
     code = """
 import jaxphase as jp

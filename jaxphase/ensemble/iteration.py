@@ -25,6 +25,9 @@ class Iteration(Stepper):
     def keeps_state(self) -> bool:
         return False
 
+    def stretch(self, slack: Array) -> Array:
+        return jnp.ones_like(slack)
+
     def attempt(
         self, rates: Rates, t0: Array, t1: Array, state: State, solver_state: Any, slack: Array | float
     ) -> Attempt:

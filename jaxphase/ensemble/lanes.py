@@ -5,6 +5,7 @@ reviews them, and finished lanes take the next points from the queue. A lane get
 reviews whatever its neighbours do, so a point's result doesn't depend on the batch.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jax import Array, lax
 from .epochs import Layout, advance, over_lanes
 from .observer import Inputs, Lane, Review, select
 from .status import RUNNING
-from .stepper import stretch
+from .stepper import Stepper
 from .trajectory import Ensemble
 
 
@@ -75,7 +76,8 @@ def run_epochs(layout: Layout, chunk: Chunk, loop: Loop, epochs: Any) -> Loop:
 
     def epoch(loop: Loop) -> Loop:
         own = _fetch(queue, loop.point)
-        lanes = over_lanes(_refill)(loop.lanes, _begin(ensemble, shared, own), loop.new, loop.again)
+        refill = over_lanes(functools.partial(_refill, ensemble.stepper))
+        lanes = refill(loop.lanes, _begin(ensemble, shared, own), loop.new, loop.again)
         busy = loop.point < count
         verdict = _review(ensemble, shared, own, advance(layout, ensemble, shared, own, lanes, busy))
         ended = busy & (verdict.status != RUNNING)
@@ -112,9 +114,11 @@ def _review(ensemble: Ensemble, shared: Inputs, own: Inputs, lanes: Lane) -> Rev
     return over_lanes(lambda lane, own: ensemble.review(lane, eqx.combine(own, shared)))(lanes, own)
 
 
-def _refill(lane: Lane, fresh: Lane, new: Array, again: Array) -> Lane:
+def _refill(stepper: Stepper, lane: Lane, fresh: Lane, new: Array, again: Array) -> Lane:
     slack = jnp.where(new, fresh.slack, lane.slack)
-    fresh = fresh._replace(dt=fresh.dt * stretch(slack), slack=slack, memory=select(new, fresh.memory, lane.memory))
+    fresh = fresh._replace(
+        dt=fresh.dt * stepper.stretch(slack), slack=slack, memory=select(new, fresh.memory, lane.memory)
+    )
     return select(new | again, fresh, lane)
 
 

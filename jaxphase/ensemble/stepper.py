@@ -71,6 +71,10 @@ class Stepper(eqx.Module):
     def loosened(self, factor: float) -> "Stepper":
         return dataclasses.replace(self, rtol=self.rtol * factor, atol=self.atol * factor)
 
+    def stretch(self, slack: Array) -> Array:
+        """For the steps that no tolerance limits. Two runs that took the same ones would agree, however wrong."""
+        return _rough_power(slack, jnp.asarray(0.1))
+
     def first_step(self, y: Array, rate: Array) -> Array:
         time_scale = jnp.max(jnp.abs(y)) / jnp.max(jnp.abs(rate))
         guess = jnp.where((time_scale > 0) & (time_scale < jnp.inf), 1e-3 * jnp.minimum(time_scale, 1.0), 1e-6)
@@ -212,13 +216,8 @@ def next_step(
     """The length to try next. A step cut short to land on some time doesn't shorten the following one."""
     proposal = taken * attempt.growth
     keep = attempt.accepted & (cut_short | (not is_adaptive(stepper.solver)))
-    longest = stepper.max_step if slack is None else stepper.max_step * stretch(slack)
+    longest = stepper.max_step if slack is None else stepper.max_step * stepper.stretch(slack)
     return jnp.minimum(jnp.where(keep, jnp.maximum(proposal, planned), proposal), longest)
-
-
-def stretch(slack: Array) -> Array:
-    """For the steps that no tolerance limits. Two runs that took the same ones would agree, however wrong."""
-    return _rough_power(slack, jnp.asarray(0.1))
 
 
 def has_stalled(t: AnyArray, dt: AnyArray) -> AnyArray:

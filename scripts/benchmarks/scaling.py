@@ -3,11 +3,12 @@
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+
+from .memory import peak_mebibytes as peak
 
 
 def _seconds(call: Callable) -> float:
@@ -26,7 +27,7 @@ def _measure(contender: str, counts: list[int]) -> dict:
     from . import recipes
 
     heyoka.llvm_state.set_diskcache_enabled(False)
-    system, peak = jp.models.hindmarsh_rose(), lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    system = jp.models.hindmarsh_rose()
     points, results = recipes.random_points(system, 128), {"imported MiB": peak()}
     if contender != "jaxphase":
         peers = {"heyoka": recipes.on_heyoka(1e-7, 32), "plain Diffrax": recipes.on_diffrax(diffrax.Tsit5(), 1e-7, 128)}
