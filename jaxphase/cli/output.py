@@ -41,7 +41,7 @@ def begin(options: argparse.Namespace) -> None:
 
 def title(options: argparse.Namespace, region: dict | None = None, more: str = "") -> str:
     """For a figure. Names are the user's text, so a dollar sign starts no formula."""
-    return textwrap.fill(_description(options, region) + more, 110).replace("$", r"\$")
+    return textwrap.fill((_description(options, region) + more).replace(" = ", "\xa0=\xa0"), 78).replace("$", r"\$")
 
 
 def _description(options: argparse.Namespace, region: dict | None = None) -> str:

@@ -66,7 +66,7 @@ def chosen_model(options: argparse.Namespace) -> System:
         system = _with(system, spike_threshold=checked_threshold("--threshold", options.threshold, system.states))
     if options.program and isinstance(system, Flow) and system.integrator.solver and not gains_by_implicit(system):
         # Many files name a stiff method out of habit.
-        report("solver", "explicit, which takes fewer steps here than the file's stiff method")
+        report("solver", "explicit at first, which from the start takes fewer steps than the file's stiff method")
         system = _with(system, integrator=Integrator())
     options.still = {name: start[name] for name in _still_states(system) if name not in dict(options.freeze)}
     frozen = options.still | dict(options.freeze)

@@ -16,7 +16,7 @@ from ..ensemble.batches import require_within_limit
 from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.rows import map_rows
 from ..systems.arguments import AnyArray, finite_array, is_traced, positive_number, random_key, whole_number
-from ..tapes.logarithm import log
+from ..tapes.elementary import log
 from .maps import KickMap, common_shape, first_phases, fraction, require_map, with_slope
 from .measures import measure
 from .orbits import gaussian

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..systems.arguments import AnyArray
-from ..tapes.logarithm import log
+from ..tapes.elementary import log
 
 _NEWTON_STEPS = 3
 

@@ -40,7 +40,7 @@ class Integrator:
     def __repr__(self) -> str:
         shown = given_settings(self)
         if self.solver is not None:
-            shown["solver"] = f"{type(self.solver).__name__}()"
+            shown["solver"] = f"{type(self.solver).__name__}({getattr(self.solver, 'degree', '')})"
         return f"Integrator({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 

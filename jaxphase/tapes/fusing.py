@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .logarithm import log, power
+from .elementary import exp, log, power
 from .scalarising import arguments_for, elements, inputs_like, scalarise
 from .tape import Tape, UntapeableError, computed, needed_for
 
 # Beyond these, one long loop takes longer to compile than many short ones.
 _MOST_NODES, _MOST_ROWS = 12_000, 160
-_VECTORISED: dict[str | None, Callable] = {"log": log, "pow": power}
+_VECTORISED: dict[str | None, Callable] = {"exp": exp, "log": log, "pow": power}
 
 
 def in_one_loop(

@@ -24,10 +24,11 @@ def test_the_iprcs_extremes(cycle):
     [((1.7392, -4.042, 1.888), 0.5, 2.350957, -5), ((1.5563, -2.2827, 2.0848), -0.0215, -1.455008, 1)],
 )
 def test_kicks_that_remove_and_add_spikes(cycle, state, size, shift, spikes):
-    # The paper's states are rounded, so they lie a little off the cycle.
+    # The paper's states are rounded, so they lie a little off the cycle. After the second kick the phase's
+    # gradient is 2e4, where an unverified phase is off by 1e-5.
     theta = jp.phase(cycle, state).theta
-    response = jp.phase_response(cycle, theta, np.add(state, [size, 0, 0]) - np.asarray(cycle(theta)))
-    assert response.shift == pytest.approx(shift, abs=1e-5) and response.spikes_added() == spikes
+    response = jp.phase_response(cycle, theta, np.add(state, [size, 0, 0]) - np.asarray(cycle(theta)), verify=True)
+    assert response.shift == pytest.approx(shift, abs=2e-6) and response.spikes_added() == spikes
 
 
 def test_a_tiny_kick_adds_no_spike_at_any_phase(cycle):

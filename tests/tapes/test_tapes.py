@@ -7,8 +7,8 @@ import pytest
 
 from jaxphase.ensemble.compilation import call_on_host, fuses_steps
 from jaxphase.ensemble.taylor import expand
+from jaxphase.tapes.elementary import exp, log, power
 from jaxphase.tapes.fusing import FusedStep
-from jaxphase.tapes.logarithm import log, power
 from jaxphase.tapes.tape import UntapeableError
 
 LANES = np.random.default_rng(0).uniform(-2, 2, (4, 16))
@@ -46,6 +46,14 @@ def test_logarithms_and_powers_keep_their_special_values():
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(log(x), np.log(x), rtol=1e-15)
         np.testing.assert_allclose(power(x, y), x**y, rtol=1e-12)
+
+
+def test_the_exponential_is_right_to_rounding_over_its_whole_range():
+    x = np.append(
+        np.random.default_rng(0).uniform(-707, 709.7, 9999), [np.nan, np.inf, -np.inf, 709.9, 0, -1e300, 1e-20]
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(exp(x), np.exp(x), rtol=5e-16)
 
 
 def test_series_match_cauchys_integral():
