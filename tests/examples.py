@@ -4,6 +4,7 @@ import functools
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -117,3 +118,12 @@ def turns_between(a, b):
 
 def statuses(result):
     return [jp.Status(code) for code in np.ravel(result.status)]
+
+
+def assert_saved_whole(results, folder, system=None):
+    jp.save(folder / "all.npz", results)
+    loaded = jp.load(folder / "all.npz", system=system)
+    assert list(map(repr, loaded)) == list(map(repr, results))
+    assert jax.tree.structure(loaded) == jax.tree.structure(results)
+    for before, after in zip(jax.tree.leaves(results), jax.tree.leaves(loaded), strict=True):
+        np.testing.assert_array_equal(after, before, strict=True)

@@ -13,14 +13,14 @@ def twisted_gradient(points):
     return np.column_stack([-y - 0.5 * x, x - 0.5 * y]) / (x**2 + y**2)[:, None]
 
 
-# The other models take minutes between them; scripts/reproduce/reference_gradients.py checks all ten.
-@pytest.mark.parametrize("name", ["lorenz", "hindmarsh_rose"])
+# The other models take minutes between them; scripts/reproduce/reference_flows.py checks all ten.
+@pytest.mark.parametrize("name", [pytest.param("lorenz", marks=pytest.mark.slow), "hindmarsh_rose"])
 def test_reference_gradients(name):
     result = jp.phase(reference_cycle(name), REFERENCE[name]["gradient_points"], gradient=True)
     np.testing.assert_allclose(result.gradient, REFERENCE[name]["gradients"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", ["auto", "fourier"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("fourier", marks=pytest.mark.slow)])
 def test_the_twisted_clocks_gradient(method):
     gradient = jp.phase(clock_cycle(1.0, 0.5), [*POINTS, (0, 0)], method=method, gradient=True).gradient
     np.testing.assert_allclose(gradient[:-1], twisted_gradient(POINTS), rtol=1e-4)

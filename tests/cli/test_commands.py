@@ -33,6 +33,7 @@ def test_cycle_reports_multipliers_beyond_floats(run):
     assert jp.load(printed["data"]).omega == pytest.approx(REFERENCE["hindmarsh_rose"]["omega"])
 
 
+@pytest.mark.slow
 def test_isochrons_of_figure_2b(run):
     code, printed, err = run("isochrons hindmarsh-rose --out out")
     field = jp.load(printed["data"])

@@ -92,6 +92,7 @@ def test_the_least_period_on_both_sides_of_a_doubling(c, turns):
     assert np.abs(np.asarray(cycle(np.pi)) - start).max() > 1e-2
 
 
+@pytest.mark.slow
 def test_a_burst_of_many_spikes_is_one_period():
     def rates(t, s):
         V, n, h = s

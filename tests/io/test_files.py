@@ -17,6 +17,7 @@ from tests.examples import (
     POLYNOMIAL,
     PULSE,
     angle_between,
+    assert_saved_whole,
     circle_of,
     clock_cycle,
     clock_field,
@@ -44,7 +45,6 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
     circle = circle_of("shear_map")
     rhythm, singular = jp.kicks.rhythm(CLOCK), jp.kicks.singular_map(BAUTIN, 0.5)
     measured = jp.kicks.measured_map(rhythm, 0.1, cells=8, levels=0)
-    narrow = {"b": (0.5, 1.5), "h": (0.9999, 1.0)}
     train = jp.spikes(CLOCK, [1.0, 0.0], 20.0, noise=jp.Noise("x", 0.01), key=0)
     stimuli = [jp.Pulse("x", 1, 0, 1), jp.Kicks("y", 1, [0.5]), jp.Waveform("x", jnp.sin, duration=1)]
     amplitudes = jp.amplitude_field(field)
@@ -58,19 +58,19 @@ def test_every_kind_of_result_comes_back_equal(field, tmp_path):
         *(rhythm, singular, measured, jp.kicks.doublet(singular, measured, 0.1), jp.kicks.orbit_diagram(singular, 0.1)),
         *(jp.kicks.best_train(singular, "synchronise"), jp.kicks.population(rhythm, jp.kicks.Train(0.1, 0.1), 3)),
         *(jp.transients.rest_state(POLYNOMIAL), jp.transients.spike_count(POLYNOMIAL, PULSE, 50.0, {"b": [1.0]})),
-        *(jp.transients.onset(POLYNOMIAL, PULSE, 2, "b"), jp.transients.onset_curve(POLYNOMIAL, PULSE, 2, narrow)),
-        *(jp.slowfast.dissect(POLYNOMIAL), *jp.slowfast.bifurcation_curves(POLYNOMIAL, narrow | {"b": (0.1, 0.3)})),
         *(jp.amplitude(cycle, [1.0, 1.0]), amplitudes, amplitudes.isostables(1)[0]),
         *(jp.interaction(cycle, lambda own, other: other), jp.design_stimulus(cycle, 0.0, 0.1)),
-        jp.solve(CLOCK, [1, 0], 1, [0, 1], {"mu": [1, 2]}, stimuli, integrator=jp.Integrator(solver=diffrax.Bosh3())),
     ]
-    assert {type(result) for result in results} == set(codec.RESULTS.values())
-    jp.save(tmp_path / "all.npz", results)
-    loaded = jp.load(tmp_path / "all.npz", system=CLOCK)
-    assert list(map(repr, loaded)) == list(map(repr, results))
-    assert jax.tree.structure(loaded[:-1]) == jax.tree.structure(results[:-1])
-    assert loaded[-1].integrator == results[-1].integrator
-    for before, after in zip(jax.tree.leaves(results), jax.tree.leaves(loaded), strict=True):
+    run = jp.solve(CLOCK, [1, 0], 1, [0, 1], {"mu": [1, 2]}, stimuli, integrator=jp.Integrator(solver=diffrax.Bosh3()))
+    # These are costly, and so are saved by the tests that compute them anyway.
+    elsewhere = {"onset", "onset_curve", "dissection", "bifurcation_curve"}
+    assert set(map(type, [*results, run])) == {kind for tag, kind in codec.RESULTS.items() if tag not in elsewhere}
+    assert_saved_whole(results, tmp_path, CLOCK)
+    # A waveform's function is stored by name only, so the structure differs.
+    jp.save(tmp_path / "run.npz", run)
+    loaded = jp.load(tmp_path / "run.npz", system=CLOCK)
+    assert repr(loaded) == repr(run) and loaded.integrator == run.integrator
+    for before, after in zip(jax.tree.leaves(run), jax.tree.leaves(loaded), strict=True):
         np.testing.assert_array_equal(after, before, strict=True)
 
 

@@ -84,6 +84,7 @@ def test_a_kick_that_ends_the_rhythm_is_flagged():
     )
 
 
+@pytest.mark.slow
 def test_the_gpe_burster_and_its_plateaus():
     rhythm = kicks.rhythm(jp.models.gpe(), bursts=2)
     assert rhythm.period == pytest.approx(717.2394, abs=2e-4) and set(rhythm.spikes.flat) == {8}

@@ -102,6 +102,7 @@ def test_ulams_density_is_that_of_long_orbits():
     assert kicks.invariant_density(WEAK, 0.5, 1000)[238:243].sum() == pytest.approx(1000)
 
 
+@pytest.mark.slow
 def test_the_search_beats_the_papers_choices_within_its_bound():
     spread, gathered = (kicks.best_train(WEAK, goal, 0.6) for goal in ("desynchronise", "synchronise"))
     assert (

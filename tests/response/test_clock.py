@@ -72,6 +72,7 @@ def test_a_map_its_efficiency_and_its_best_kicks():
     assert not largest.still_growing and not efficient.still_growing
 
 
+@pytest.mark.slow
 def test_a_map_of_pulses_has_the_integrated_iprc_at_size_zero():
     response = jp.response_map(clock_cycle(), jp.Pulse("x", 1.0, 0.0, 2.0), (0.0, 0.3), cells=(6, 1), levels=0)
     theta, zero = response.theta, response.size == 0

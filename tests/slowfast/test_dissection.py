@@ -6,7 +6,15 @@ import pytest
 
 import jaxphase as jp
 from jaxphase import slowfast
-from tests.examples import BAUTIN, POLYNOMIAL, REFERENCE, hindmarsh_rose_rates, polynomial_rates, scipy_solve
+from tests.examples import (
+    BAUTIN,
+    POLYNOMIAL,
+    REFERENCE,
+    assert_saved_whole,
+    hindmarsh_rose_rates,
+    polynomial_rates,
+    scipy_solve,
+)
 
 
 @functools.cache
@@ -66,6 +74,7 @@ def test_hindmarsh_rose_and_its_saddle():
         np.testing.assert_allclose(scipy_solve(hindmarsh_rose_rates, end, 1.5).y[:, -1], saddle.state, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_elliptic_morris_lecar_burster():
     found = slowfast.dissect(jp.models.morris_lecar("elliptic"), within=(11, 21))
     hopf, fold = found.bifurcations
@@ -73,6 +82,7 @@ def test_the_elliptic_morris_lecar_burster():
     np.testing.assert_allclose(found.equilibria[0].state, [-24.073166, 0.149540, 12.621175], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_saddle_node_on_the_cycle():
     """The unit circle attracts with angle' = z - x, and w decays beside it. Fixed points appear at z = 1."""
 
@@ -102,7 +112,7 @@ def test_a_stalled_branch_comes_back_with_its_reason():
     )
 
 
-def test_folds_and_hopf_points_in_two_parameters():
+def test_folds_and_hopf_points_in_two_parameters(tmp_path):
     curves = slowfast.bifurcation_curves(POLYNOMIAL, {"b": (-0.1, 0.3), "h": (0.9, 1.1)})
     assert sorted(curve.kind for curve in curves) == ["fold", "fold", "hopf"]
     for curve in curves:
@@ -112,6 +122,7 @@ def test_folds_and_hopf_points_in_two_parameters():
             critical = spectrum[np.abs(spectrum.real).argmin()]
             assert abs(-1.1 * x**3 + (2 - h) * x**2 - b * (x + 0.05)) < 1e-10 and abs(critical.real) < 1e-9
             assert (abs(critical.imag) > 0.1) == (curve.kind == "hopf")
+    assert_saved_whole([polynomial(), *curves], tmp_path)
 
 
 def test_mistakes():

@@ -7,7 +7,7 @@ import scipy.integrate
 
 import jaxphase as jp
 from jaxphase import Status, transients
-from tests.examples import POLYNOMIAL, PULSE, polynomial_rates, scipy_solve, statuses
+from tests.examples import POLYNOMIAL, PULSE, assert_saved_whole, polynomial_rates, scipy_solve, statuses
 
 ONSETS = [
     1.0725627480,
@@ -79,13 +79,14 @@ def test_onsets(spike, t_off):
     np.testing.assert_allclose(states[0], lowest_rest(found.value), atol=1e-10)
 
 
-def test_the_whole_transition():
+def test_the_whole_transition(tmp_path):
     found = transients.onset(POLYNOMIAL, PULSE, 2, "b", within=(1.0, 1.1), start=1.0)
     np.testing.assert_allclose([found.t_offs[0], found.ends[found.fold, 2]], [15.4078571, 0.1202866], atol=1e-7)
     assert found.t_offs[-1] < 15.4 and len(jp.plot.waterfall(found).lines) == len(found.values)
+    assert_saved_whole([found], tmp_path)
 
 
-def test_an_onset_curve_parts_the_counts():
+def test_an_onset_curve_parts_the_counts(tmp_path):
     plane = {"b": (0.8, 1.4), "h": (0.98, 1.01)}
     curve = transients.onset_curve(POLYNOMIAL, PULSE, 2, plane)
     b, h = curve.values.T
@@ -95,6 +96,7 @@ def test_an_onset_curve_parts_the_counts():
     grid = {"b": np.linspace(*plane["b"], 4), "h": np.linspace(*plane["h"], 3)[:, None]}
     ax = jp.plot.curves(curve, ax=jp.plot.spike_count(transients.spike_count(POLYNOMIAL, PULSE, 700.0, grid)))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "h")
+    assert_saved_whole([curve], tmp_path)
 
 
 def test_a_spike_that_no_canard_adds_has_no_onset():
