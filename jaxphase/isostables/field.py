@@ -50,12 +50,15 @@ class AmplitudeField(PointResult):
         """One `Isostable` for each amplitude, or for so many that part the region into equal shares of its points."""
         values = np.abs(self.psi) if np.iscomplexobj(self.psi) else self.psi
         known, simplices, found = values[self.ok], field_simplices(self.field), []
+        corners = values[simplices]
         if isinstance(psis, numbers.Integral):
             shares = np.linspace(0, 1, whole_number("psis, as a number of isostables,", psis, least=1) + 2)[1:-1]
             psis = np.quantile(known, shares) if len(known) else []
         for level in finite_array("psis", psis).ravel():
-            # Amplitudes grow without bound towards the basin's edge. As angles they stay fit to interpolate.
-            unit = 4 * (abs(level) or np.median(np.abs(np.append(known, 1.0))))
+            # Amplitudes grow without bound towards the basin's edge. As angles they stay fit to interpolate, in a
+            # unit that leaves those beside this level nearly linear.
+            beside = np.abs(corners[(corners.min(axis=1) <= level) & (corners.max(axis=1) >= level)])
+            unit = 4 * (np.median(beside) if beside.size else 0.0) or 1.0
             angles, wanted = np.arctan(values / unit), np.arctan([level / unit])
             ((vertices, facets),) = level_sets(self.field.coordinates, angles, simplices, wanted)
             arrays = map(read_only, (states_at(self.field.section, vertices), vertices, facets))

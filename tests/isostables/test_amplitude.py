@@ -26,7 +26,7 @@ def test_stuart_landau_has_its_exact_amplitude_and_response():
 
 def test_its_isostables_are_circles():
     field = jp.amplitude_field(jp.phase_field(landau_cycle(), {"x": (-1.5, 1.5), "y": (-1.5, 1.5)}, levels=1))
-    for isostable in field.isostables([-0.5, 0.0, 0.2]):
+    for isostable in field.isostables([-0.5, 0.0, 1e-4, 0.2]):
         (curve,) = isostable.curves
         np.testing.assert_allclose(exact(curve), isostable.psi, atol=0.01)
     assert len(jp.plot.isostables(field, 4, ax=jp.plot.field(field.field)).lines) == 4
