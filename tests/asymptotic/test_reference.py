@@ -7,7 +7,13 @@ import pytest
 import jaxphase as jp
 from tests.examples import REFERENCE, REFERENCE_MODELS, angle_between, reference_cycle, statuses
 
-every_model = pytest.mark.parametrize("name", REFERENCE_MODELS)
+
+def case(name, *more):
+    costly = name in ("plant", "morris_lecar_parabolic", "morris_lecar_square_wave", "morris_lecar_elliptic_fast")
+    return pytest.param(name, *more, marks=[pytest.mark.slow] * costly)
+
+
+every_model = pytest.mark.parametrize("name", [case(name) for name in REFERENCE_MODELS])
 
 
 @every_model
@@ -30,7 +36,8 @@ FOURIER_MODELS = ("van_der_pol", "lorenz", "morris_lecar_elliptic", "hindmarsh_r
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [(name, "auto") for name in REFERENCE_MODELS] + [(name, "fourier") for name in FOURIER_MODELS]
+    ("name", "method"),
+    [case(name, "auto") for name in REFERENCE_MODELS] + [case(name, "fourier") for name in FOURIER_MODELS],
 )
 def test_phases(name, method):
     result = jp.phase(reference_cycle(name), REFERENCE[name]["points"], method=method)

@@ -23,7 +23,7 @@ def test_the_slow_passage_is_right_with_default_settings():
 @pytest.mark.parametrize(
     ("strength", "period", "error", "cv", "y_B"),
     [
-        (1e-15, 409.27, 0.04, 0.0033, -0.7102),
+        pytest.param(1e-15, 409.27, 0.04, 0.0033, -0.7102, marks=pytest.mark.slow),
         (1e-9, 375.54, 0.05, 0.0049, -0.5323),
         (1e-3, 321.04, 0.11, 0.0127, -0.2505),
     ],
