@@ -4,24 +4,17 @@ A neighbour crosses a little earlier or later, which shears it by the saltation 
 added to the Jacobian of the mesh interval that holds the crossing.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..continuation.piecewise import Piecewise
 from ..ensemble.compilation import call_on_host, in_blocks
-from ..systems.functions import Keyed
-from ..systems.system import evaluate
-from ..tapes.scalarising import inputs_like, scalarise
-from ..tapes.tape import Tape, UntapeableError, computed, needed_for
+from ..ensemble.switches import has_switches, with_normals
 from .dynamics import Dynamics
 
-_MOST_NODES, _ROWS = 100_000, 1024
+_ROWS = 1024
 # As a share of the orbit's size: how far to either side the field is compared, and the least jump in its own size.
 _ASIDE, _LEAST_JUMP = 1e-9, 1e-10
 
@@ -32,52 +25,14 @@ class Jump(NamedTuple):
     logarithm: np.ndarray  # of the saltation matrix
 
 
-def _switches(field: Keyed, params: dict, y: Array) -> Array:
-    """Functions of the state that change sign wherever the field makes another choice."""
-    traced = jax.make_jaxpr(lambda y, params: evaluate(field, 0.0, y, params))(y, params)
-    tape, arguments = Tape(_MOST_NODES), jax.tree.leaves((y, params))
-    given = [inputs_like(tape, leaf, varies=not place) for place, leaf in enumerate(arguments)]
-    try:
-        nodes = needed_for(scalarise(tape, traced, given)[0].flat)
-    except UntapeableError:
-        nodes = []
-    choices = [node for node in nodes if node.varies and node.name in ("lt", "le", "gt", "ge", "sign", "floor", "ceil")]
-    choices = [node for node in choices if node.operands[0].dtype.kind == "f"]
-    needed = needed_for(operand for node in choices for operand in node.operands)
-    places = {
-        node: (leaf, index) for own, leaf in zip(given, arguments, strict=True) for index, node in np.ndenumerate(own)
-    }
-    values: dict = {}
-    for node in needed:
-        operands = (values[operand] for operand in node.operands)
-        values[node] = places[node][0][places[node][1]] if node in places else computed(node, *operands)
-
-    def switch(name: str | None, first: Any, second: Any = 0.0) -> Array:
-        return jnp.sin(jnp.pi * first) if name in ("floor", "ceil") else first - second
-
-    return jnp.array([switch(node.name, *(values[operand] for operand in node.operands)) for node in choices])
-
-
-def _with_normals(field: Keyed, params: dict, y: Array) -> tuple[Array, Array]:
-    switches = functools.partial(_switches, field, params)
-    return jax.vmap(switches)(y), jax.vmap(jax.jacfwd(switches))(y)
-
-
-@functools.lru_cache(64)
-def _has_switches(field: Keyed, states: int, shapes: tuple) -> bool:
-    params = {name: np.zeros(shape) for name, shape in shapes}
-    return bool(jax.eval_shape(functools.partial(_switches, field), params, np.zeros(states)).size)
-
-
 def find_jumps(dynamics: Dynamics, curve: Piecewise, scale: np.ndarray) -> list[Jump]:
     """Along a closed, scaled curve; at most one for each interval."""
-    shapes = tuple((name, value.shape) for name, value in dynamics.params.items())
-    if not _has_switches(dynamics.field, len(scale), shapes):
+    if not has_switches(dynamics.field, len(scale), dynamics.params):
         return []
 
     def switches(y: np.ndarray) -> tuple[np.ndarray, ...]:
         return in_blocks(
-            lambda block: call_on_host(_with_normals, dynamics.field, dynamics.params, block), y * scale, _ROWS
+            lambda block: call_on_host(with_normals, dynamics.field, dynamics.params, block), y * scale, _ROWS
         )
 
     above = switches(curve(curve.breaks[:-1]))[0] > 0

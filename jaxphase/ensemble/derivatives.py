@@ -16,8 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..systems.arguments import AnyArray, is_traced
 from .batches import Batch, run_batch
+from .iteration import Iteration
 from .noise import numbered
 from .observer import Inputs
+from .switches import warn_of_jumps
 from .trajectory import Ensemble
 
 
@@ -26,6 +28,8 @@ def run(ensemble: Ensemble, inputs: Inputs, batch: Batch) -> dict[str, AnyArray]
     if inputs.noise is not None:
         inputs = inputs._replace(noise=numbered(inputs.noise, batch.shape))
         ensemble = dataclasses.replace(ensemble, stepper=dataclasses.replace(ensemble.stepper, jumps=True))
+    if ensemble.varied is not None:
+        _check_for_jumps(ensemble, inputs, batch)
     if is_traced((ensemble, inputs)):
         return _differentiable(batch, ensemble, inputs)
     return run_batch(ensemble, inputs, batch)
@@ -34,6 +38,11 @@ def run(ensemble: Ensemble, inputs: Inputs, batch: Batch) -> dict[str, AnyArray]
 def varying_start(inputs: Inputs) -> tuple[bool, ...]:
     """The `varied` of an ensemble whose tangents follow the initial state alone."""
     return (True,) + (False,) * (len(jax.tree.leaves(inputs)) - 1)
+
+
+def _check_for_jumps(ensemble: Ensemble, inputs: Inputs, batch: Batch) -> None:
+    if not isinstance(ensemble.stepper, Iteration) and ensemble.states == inputs.y0.shape[-1]:
+        warn_of_jumps(ensemble.field, inputs, batch, "derivatives")
 
 
 def _run_on_device(batch: Batch, ensemble: Ensemble, inputs: Inputs) -> dict[str, jax.Array]:
@@ -66,6 +75,7 @@ def _first_derivatives(batch: Batch, primals: tuple, tangents: tuple) -> tuple[d
         varied[0], changes[0] = True, jnp.zeros(inputs.y0.shape)
     if ensemble.varied not in (None, tuple(varied)):
         raise NotImplementedError("with gradient=True, a result can be differentiated only by its points")
+    _check_for_jumps(ensemble, inputs, batch)
 
     def flat(leaf: jax.Array, rank: int) -> jax.Array:
         own = batch.own_shape(leaf, rank)

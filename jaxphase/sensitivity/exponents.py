@@ -15,6 +15,7 @@ from ..ensemble.inputs import end_time, plain_settings, plain_stepper, start_sta
 from ..ensemble.observer import Inputs
 from ..ensemble.resuming import Checkpoint, resumable
 from ..ensemble.status import PointResult, tally
+from ..ensemble.switches import warn_of_jumps
 from ..ensemble.trajectory import Ensemble
 from ..mesh.refinement import checked_cells
 from ..systems.arguments import AnyArray, brief, is_traced, positive_number, require_type
@@ -94,7 +95,10 @@ def ftle(
         raise ValueError(f"horizon must be positive, got {brief(horizon)}")
     inputs = Inputs(start_states(system, "points", points), swept_params(system, params), (), end[..., None])
     settings = plain_settings(system, integrator, 1)
-    outputs = run(_ensemble(system, settings, largest_only), inputs, find_batch(inputs, system.params))
+    batch = find_batch(inputs, system.params)
+    if not isinstance(system, Map):
+        warn_of_jumps(pinned_field(system), inputs, batch, "Lyapunov exponents")
+    outputs = run(_ensemble(system, settings, largest_only), inputs, batch)
     swept = {name: inputs.params[name].copy() for name in params or ()}
     exponents, status = jax.device_put((outputs["exponents"], outputs["status"]))
     return Ftle(exponents, status, inputs.y0.copy(), end.copy(), system, swept, settings)
