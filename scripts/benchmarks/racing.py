@@ -14,6 +14,7 @@ import numpy as np
 from .recipes import Run
 
 _ROUNDS, _SECONDS_A_TURN = 3, 1.5
+_LOOSEST = 2  # as a power of ten
 
 
 class Contender(NamedTuple):
@@ -60,11 +61,17 @@ def _tuned(work: Workload, contender: Contender) -> _Entrant | None:
                 found = exponent, curve[-1][1]
             if found or (best and curve[-1][1] > best[0]):
                 break
-        if found and found[0] > contender.exponents[0]:
-            curve.insert(-1, _timed(work, variant(10 ** (0.5 - found[0]), batch), sample))
-            found = (found[0] - 0.5, curve[-2][1]) if curve[-2][0] <= work.target else found
+        # Where the first try was good enough, looser ones may be too.
+        while found and len(contender.exponents) > 1 and contender.exponents[0] >= found[0] > _LOOSEST:
+            curve.insert(0, _timed(work, variant(10.0 ** (1 - found[0]), batch), sample))
+            if curve[0][0] > work.target:
+                break
+            found = found[0] - 1, curve[0][1]
+        if found and len(contender.exponents) > 1:
+            curve.append(_timed(work, variant(10 ** (0.5 - found[0]), batch), sample))
+            found = (found[0] - 0.5, curve[-1][1]) if curve[-1][0] <= work.target else found
         if found and (best is None or found[1] < best[0]):
-            best = found[1], name, 10.0 ** -found[0], curve
+            best = found[1], name, 10.0 ** -found[0], sorted(curve)
     if best is None:
         return None
     cost, name, tolerance, curve = best

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from statistics import median
 
 from .memory import peak_mebibytes as peak
 
@@ -46,17 +47,15 @@ def _measure(contender: str, counts: list[int]) -> dict:
 
 
 def run(options: argparse.Namespace) -> dict:
-    results = {}
-    for contender, cores, counts in (
-        ("heyoka", 1, []),
-        ("plain Diffrax", 1, []),
-        ("jaxphase", 1, [10**5]),
-        ("jaxphase", 2, [10**5, 10**6]),
-    ):
-        command = [sys.executable, "-m", __name__, json.dumps([cores, contender, counts])]
-        name = f"{contender} on {cores} core{'s' * (cores > 1)}"
-        results[name] = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        print(f"{name}: " + ", ".join(f"{what} {value:.3g}" for what, value in results[name].items()), flush=True)
+    """Medians of three runs, in turns."""
+    cases = (1, "heyoka", []), (1, "plain Diffrax", []), (1, "jaxphase", [10**5]), (2, "jaxphase", [10**5, 10**6])
+    runs: dict[str, list[dict]] = {}
+    for case in cases * 3:
+        done = subprocess.run([sys.executable, "-m", __name__, json.dumps(case)], check=True, stdout=subprocess.PIPE)
+        runs.setdefault(f"{case[1]} on {case[0]} core{'s' * (case[0] > 1)}", []).append(json.loads(done.stdout))
+    results = {name: {what: median(row[what] for row in rows) for what in rows[0]} for name, rows in runs.items()}
+    for name, row in results.items():
+        print(f"{name}: " + ", ".join(f"{what} {value:.3g}" for what, value in row.items()))
     return results
 
 
