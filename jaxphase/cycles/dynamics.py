@@ -1,5 +1,6 @@
 """A model's function and its derivatives, by autodiff, for NumPy code on the host."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from ..ensemble.stepper import Stepper
 from ..systems.functions import Keyed
 from ..systems.system import System, evaluate, pinned_field
 
-_ROWS = 1024
+_ROWS, _ENTRIES = 1024, 2**18  # the most states, and entries of their Jacobians, in one call
 
 
 class Dynamics:
@@ -25,14 +26,18 @@ class Dynamics:
 
     def linearise(self, y: np.ndarray, t: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The field and its Jacobian at states of shape (..., n)."""
-        states, times = y.reshape(-1, y.shape[-1]), np.broadcast_to(t, y.shape[:-1]).ravel()
-        rates, jacobians = in_blocks(
-            lambda block: call_on_host(_linearise, self.field, self.params, *block), (states, times), _ROWS
-        )
+        rates, jacobians = self._on_rows(_linearise, y, t, int(np.clip(_ENTRIES // y.shape[-1] ** 2, 8, _ROWS)))
         return rates.reshape(y.shape), jacobians.reshape(*y.shape, -1)
 
     def rates(self, y: np.ndarray, t: Any = 0.0) -> np.ndarray:
-        return self.linearise(y, t)[0]
+        if y.shape[-1] ** 2 * _ROWS <= _ENTRIES:
+            # Needless Jacobians cost less than compiling a second kernel.
+            return self.linearise(y, t)[0]
+        return self._on_rows(_rates, y, t, _ROWS)[0].reshape(y.shape)
+
+    def _on_rows(self, kernel: Callable, y: np.ndarray, t: Any, size: int) -> tuple[np.ndarray, ...]:
+        rows = y.reshape(-1, y.shape[-1]), np.broadcast_to(t, y.shape[:-1]).ravel()
+        return in_blocks(lambda block: call_on_host(kernel, self.field, self.params, *block), rows, size)
 
     def follow(self, stepper: Stepper, y0: np.ndarray, **limits: Any) -> Path:
         return record(self.field, self.params, stepper, y0, **limits)
@@ -53,6 +58,10 @@ class Dynamics:
 
     def describe(self, y: np.ndarray) -> str:
         return "(" + ", ".join(f"{name}={value:.6g}" for name, value in zip(self.states, y, strict=True)) + ")"
+
+
+def _rates(field: Keyed, params: dict, y: Array, t: Array) -> tuple[Array]:
+    return (jax.vmap(lambda y, t: evaluate(field, t, y, params))(y, t),)
 
 
 def _linearise(field: Keyed, params: dict, y: Array, t: Array) -> tuple[Array, Array]:
