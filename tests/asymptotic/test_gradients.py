@@ -27,6 +27,7 @@ def test_the_twisted_clocks_gradient(method):
     assert np.isnan(gradient[-1]).all()
 
 
+@pytest.mark.slow
 def test_grad_through_theta_inside_jit_and_vmap():
     gradients = jax.jit(jax.vmap(jax.grad(lambda y, cycle: jp.phase(cycle, y).theta), (0, None)))
     np.testing.assert_allclose(gradients(POINTS, clock_cycle(1.0, 0.5)), twisted_gradient(POINTS), rtol=1e-4)

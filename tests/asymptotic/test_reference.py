@@ -10,6 +10,7 @@ from tests.examples import REFERENCE, REFERENCE_MODELS, angle_between, reference
 
 def case(name, *more):
     costly = name in ("plant", "morris_lecar_parabolic", "morris_lecar_square_wave", "morris_lecar_elliptic_fast")
+    costly |= (name, *more) in (("morris_lecar_elliptic", "fourier"), ("lorenz", "fourier"))
     return pytest.param(name, *more, marks=[pytest.mark.slow] * costly)
 
 

@@ -37,6 +37,7 @@ def test_states_and_iprc_under_jit_vmap_and_grad():
     assert np.isnan(clock_cycle()([np.nan, np.inf])).all()
 
 
+@pytest.mark.slow
 def test_complex_tiny_and_constant_directions():
     def rates(t, s):
         planar = clock_field(t, s, {"mu": 30.0, "twist": 0.0})
@@ -137,6 +138,7 @@ def test_a_stiff_model_gets_an_implicit_solver():
     assert cycle.period == pytest.approx(expected[-1] - expected[-3], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_rounding_near_a_removable_singularity_isnt_chased():
     def rates(t, s):
         """The clock, at a speed that is 1 in theory and passes 0/0 twice in a turn."""
@@ -223,5 +225,5 @@ def test_a_jump_in_the_field_shears_the_phase_response():
     points = np.asarray(cycle(theta))[:, None]
     ahead, behind = jp.phase(cycle, np.stack([points + nudge, points - nudge]), tol=1e-9).theta
     np.testing.assert_allclose((ahead - behind) / 2e-4, jp.iprc(cycle, theta), atol=1e-5)
-    with pytest.raises(ValueError, match="jumps"):
+    with pytest.warns(UserWarning, match="a jump"), pytest.raises(ValueError, match="jumps"):
         jp.phase(cycle, points, gradient=True)

@@ -47,6 +47,7 @@ def test_the_measured_map_of_the_bautin_burster():
     assert kicks.best_train(m, "synchronise", 1.0).amplitude == 0.5
 
 
+@pytest.mark.slow
 def test_a_noisy_measured_map_has_the_slopes_of_the_singular_one():
     measured = kicks.measured_map(noisy_rhythm(1e-3), 0.5, cells=50, levels=1, repeats=5)
     singular, theta = kicks.singular_map(noisy_rhythm(1e-3), 0.5), np.array([0.1, 0.15, 0.35, 0.45, 0.7, 0.8])
@@ -97,6 +98,7 @@ def test_the_gpe_burster_and_its_plateaus():
 @pytest.mark.parametrize(
     ("tau", "cells", "low", "high"), [(0.1, 0.1 + np.linspace(0, 0.02, 30), 0, 0.5), (0.8, 30, 0.8, 1)]
 )
+@pytest.mark.slow
 def test_thirty_noisy_cells_spread_and_lock(tau, cells, low, high):
     result = kicks.population(noisy_rhythm(1e-3), kicks.Train(0.5, tau), 40, cells)
     assert low < result.W[-8:].mean() < high and not low < result.W[0] < high and result.ok.all()

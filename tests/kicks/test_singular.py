@@ -36,6 +36,7 @@ def test_the_fold_and_no_kick():
     assert np.isnan(m(np.nan)).all() and np.isnan(m.slope(np.nan)).all()
 
 
+@pytest.mark.slow
 def test_a_map_can_be_differentiated_by_the_models_parameters():
     def value(a, b):
         return kicks.singular_map(BAUTIN.replace(a=a, b=b), 0.5)(0.1)

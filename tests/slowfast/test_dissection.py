@@ -48,6 +48,7 @@ def test_a_saddles_stable_manifold_runs_into_it():
     assert jp.plot.dissection(polynomial(), ("y", "x"), manifolds=[curve]).get_zlabel() == "x"
 
 
+@pytest.mark.slow
 def test_the_bautin_burster():
     found = slowfast.dissect(BAUTIN)
     np.testing.assert_allclose([*values(found, "cycle fold"), *values(found, "hopf")], [-1, 0], atol=1e-9)
@@ -58,6 +59,7 @@ def test_the_bautin_burster():
     np.testing.assert_array_equal(found.branches[0].stable, found.branches[0].states[:, 2] < 0)
 
 
+@pytest.mark.slow
 def test_hindmarsh_rose_and_its_saddle():
     found = slowfast.dissect(jp.models.hindmarsh_rose(), within=(1.5, 3.2))
     np.testing.assert_allclose(values(found, "fold"), [49 / 27, 3], atol=1e-9)
